@@ -35,6 +35,10 @@
 // A transfer that fails on the wire breaks its queue pair for good: close both
 // ends and connect new ones. Regions stay valid.
 //
+// Change user before exec, not with setuid in the running process: that gives
+// each thread its own credentials, and the kernel then refuses some commands
+// from all but the thread that opened the device.
+//
 // Every type is safe for concurrent use. Close may be called more than once and
 // in any order: a device or domain lasts until what was made from it is closed.
 package verbs

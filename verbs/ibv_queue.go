@@ -20,9 +20,9 @@ const (
 	requestsPerChain = C.FV_MAX_SEGMENTS + 1 // the last is the fence
 
 	// The adapter gives up on a silent peer after ackRetries more waits of
-	// 4.096 µs << ackTimeout: about 9 s. Less breaks soft-RoCE on a busy host.
+	// 4.096 µs << ackTimeout: about 8 s. Less breaks soft-RoCE on a busy host.
 	ackTimeout = 18
-	ackRetries = 7
+	ackRetries = 6 // soft-RoCE takes 7 to mean for ever
 	// One-sided transfers never find the receiver not ready, but the
 	// attributes are required. Seven retries would mean for ever.
 	rnrRetries = 6
@@ -58,13 +58,13 @@ func (q *ibvQueue) create(d *ibvDomain, port uint8, depth int) (err error) {
 	if q.cq, err = C.fv_create_cq(d.context, C.int(requests), q.channel, C.int(vector)); q.cq == nil {
 		return cause(err)
 	}
-	q.qp, err = C.fv_create_qp(d.pd, &C.struct_abi_qp_init_attr{
+	attr := &C.struct_abi_qp_init_attr{
 		send_cq: q.cq,
 		recv_cq: q.cq,
 		qp_type: C.ABI_QPT_RC,
 		cap:     C.struct_abi_qp_cap{max_send_wr: C.uint32_t(requests), max_send_sge: 1, max_recv_wr: 1, max_recv_sge: 1},
-	})
-	if q.qp == nil {
+	}
+	if q.qp, err = C.fv_create_qp(d.pd, attr); q.qp == nil {
 		return cause(err)
 	}
 	return q.modify(C.ABI_QP_PKEY_INDEX|C.ABI_QP_PORT|C.ABI_QP_ACCESS_FLAGS, C.struct_abi_qp_attr{
