@@ -1,0 +1,51 @@
+# Where `make run` keeps its data, and where it mounts it.
+DIR   ?= $(or $(XDG_DATA_HOME),$(HOME)/.local/share)/furrow
+MOUNT ?= $(HOME)/furrow-mnt
+
+TOOLS := bin/tools
+
+.PHONY: build run test lint generate clean
+
+build:
+	go build -o bin/furrow ./cmd/furrow
+
+# The packages come first, because without a C compiler Go leaves RDMA out.
+# With exec, no shell dies of Ctrl-C early: make waits for the unmount.
+run:
+	@scripts/packages run
+	@$(MAKE) --no-print-directory build
+	@exec bin/furrow up --dir "$(DIR)" --mount "$(MOUNT)"
+
+# The tests under test/ drive separate processes, which the race detector would
+# not see into.
+test:
+	@scripts/packages test
+	CGO_ENABLED=0 go build ./...
+	CGO_ENABLED=0 go test ./verbs
+	packages=$$(go list ./...) && go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
+	$(if $(wildcard test),go test -timeout 30m ./test/...)
+	scripts/test-rdma
+
+lint: $(TOOLS)/golangci-lint
+	go vet -tags rdma ./...
+	$(TOOLS)/golangci-lint run ./...
+
+generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go
+	cd internal/pb && PATH="$(CURDIR)/$(TOOLS):$$PATH" buf generate
+
+clean:
+	rm -rf bin
+
+# go build leaves an up-to-date binary alone, so these rules touch it.
+$(TOOLS)/buf: tools/go.mod tools/go.sum
+	go build -C tools -o ../$@ github.com/bufbuild/buf/cmd/buf
+	@touch $@
+
+$(TOOLS)/golangci-lint: tools/go.mod tools/go.sum
+	go build -C tools -o ../$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+	@touch $@
+
+# From the main module, so that generated code matches the runtime it links.
+$(TOOLS)/protoc-gen-go: go.mod
+	go build -o $@ google.golang.org/protobuf/cmd/protoc-gen-go
+	@touch $@
