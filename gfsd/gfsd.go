@@ -1,0 +1,207 @@
+// Package gfsd is the file server: it keeps chunks on a local disk and serves
+// them against grants from gfmd. It is the product's plumbing, not an API.
+//
+// A gfsd decides nothing. Which copies are current, and which chunks may change,
+// is gfmd's knowledge, and reaches a gfsd as grants and fences. Every grant
+// from before a gfsd's latest registration is void, so none of that needs to
+// be stored here.
+package gfsd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/furrowfs/furrow/gfsd/internal/store"
+	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// AutoFloor keeps 1% of the disk free, but at most 1 GiB.
+const AutoFloor = -1
+
+const maxCopies = 32
+
+// Config says how to run a gfsd.
+type Config struct {
+	Dir     string
+	Listen  string
+	Cluster config.Cluster
+	// Advertise is the address that others dial, if that is not Listen.
+	Advertise string
+	// Name defaults to the one from last time, or one made from the host's.
+	Name string
+	// Domain is what fails together with this server: its host, by default.
+	Domain string
+	// Capacity bounds the bytes stored; zero is no bound.
+	Capacity int64
+	// Floor is the free space to leave on the disk, or AutoFloor.
+	Floor int64
+	// Transport is what the server offers beside TCP, and uses towards others.
+	Transport  rpc.Transport
+	Congestion string
+	Log        *slog.Logger
+	// FS is for tests that inject faults.
+	FS disk.FS
+}
+
+// Server is a running gfsd.
+type Server struct {
+	config   Config
+	store    *store.Store
+	listener net.Listener
+	gate     gate
+	chooser  chooser
+	damage   damageList
+	// copies bounds the calls that fetch from another server into memory of their own.
+	copies *semaphore.Weighted
+	// identity is this process's, towards gfmd and other gfsd.
+	identity  id.Client
+	transport string
+	keys      atomic.Pointer[pb.RegisterReply]
+
+	// These are set by the first registration.
+	id    id.Server
+	name  string
+	rpc   *rpc.Server
+	peers *rpc.Links
+
+	forwards, forwardedBytes atomic.Uint64
+
+	ctx     context.Context
+	stop    context.CancelCauseFunc
+	running sync.WaitGroup
+	ready   chan struct{}
+}
+
+// Start returns once the server is serving. It waits for gfmd for as long as
+// ctx lets it.
+func Start(ctx context.Context, c Config) (_ *Server, err error) {
+	c.Congestion = cmp.Or(c.Congestion, rpc.DefaultCongestion)
+	if c.FS == nil {
+		c.FS = disk.OS{}
+	}
+	s := &Server{config: c, copies: semaphore.NewWeighted(maxCopies), identity: id.Random[id.Client](), ready: make(chan struct{})}
+	if s.store, err = store.Open(store.Options{Dir: c.Dir, FS: c.FS, Capacity: c.Capacity, Floor: c.Floor}); err != nil {
+		return nil, err
+	}
+	s.ctx, s.stop = context.WithCancelCause(context.Background())
+	if err = s.listen(); err == nil {
+		s.running.Go(s.stayRegistered)
+		s.running.Go(func() { timing.Every(s.ctx, timing.Tick, s.store.Sweep) })
+		select {
+		case <-s.ready:
+			return s, nil
+		case <-s.ctx.Done():
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
+	}
+	return nil, errors.Join(err, s.Close())
+}
+
+func (s *Server) listen() (err error) {
+	if err := s.config.Transport.Check(); err != nil {
+		return err
+	}
+	if s.listener, err = net.Listen("tcp", s.config.Listen); err != nil {
+		return err
+	}
+	s.transport, err = describeTransport(s.config.Transport, s.listener.Addr().(*net.TCPAddr).AddrPort().Addr())
+	return err
+}
+
+func describeTransport(t rpc.Transport, local netip.Addr) (string, error) {
+	if t == rpc.TCP || t == rpc.Shm {
+		return "no rdma: started with transport " + string(t), nil
+	}
+	port, err := rpc.RDMAPort(local)
+	switch {
+	case err == nil:
+		return "rdma on " + port, nil
+	case t == rpc.RDMA:
+		return "", fmt.Errorf("transport rdma: %w", err)
+	}
+	return "no rdma: " + err.Error(), nil
+}
+
+// Name returns the name under which the cluster knows the server.
+func (s *Server) Name() string { return s.name }
+
+// Addr returns the address that the server listens on.
+func (s *Server) Addr() net.Addr { return s.listener.Addr() }
+
+// Done is closed when the server stops by itself; Close then says why.
+func (s *Server) Done() <-chan struct{} { return s.ctx.Done() }
+
+// Close stops the server, and syncs its disk.
+func (s *Server) Close() error {
+	s.stop(nil)
+	s.running.Wait()
+	if s.listener != nil {
+		s.listener.Close()
+	}
+	if s.peers != nil {
+		s.peers.Close()
+	}
+	cause := context.Cause(s.ctx)
+	if errors.Is(cause, context.Canceled) {
+		cause = nil
+	}
+	return errors.Join(cause, s.store.Close())
+}
+
+// serve begins to answer, once the server knows who it is and the cluster's keys.
+func (s *Server) serve(joined *pb.RegisterReply) error {
+	credential, err := auth.ParseCredential(joined.GetCredential())
+	if err != nil {
+		return err
+	}
+	s.id, s.name = id.Server(joined.GetServer()), joined.GetName()
+	// Another server may offer less than this one, so a link to it may fall back.
+	towardsPeers := rpc.Auto
+	if s.config.Transport == rpc.TCP {
+		towardsPeers = rpc.TCP
+	}
+	s.peers = rpc.NewLinks(rpc.Identity{Credential: credential, Client: s.identity}, rpc.LinkOptions{
+		Transport: towardsPeers, Registration: rpc.Static, Congestion: s.config.Congestion, Log: s.config.Log,
+	})
+	s.rpc = rpc.NewServer(rpc.ServerOptions{
+		ID: s.id, Keys: func() auth.Keys { return s.keys.Load().GetCredentialKeys() }, VerifyGrant: s.verifyGrant,
+		Transport: s.config.Transport, Congestion: s.config.Congestion, Log: s.config.Log,
+	})
+	rpc.Read.Handle(s.rpc, withChunk(s, s.read))
+	rpc.Seek.Handle(s.rpc, withChunk(s, s.seek))
+	rpc.Write.Handle(s.rpc, withChunk(s, s.write))
+	rpc.Punch.Handle(s.rpc, withChunk(s, s.punch))
+	rpc.Copy.Handle(s.rpc, withChunk(s, s.copyRange))
+	rpc.Forward.Handle(s.rpc, forServers(withChunk(s, s.applyForward)))
+	rpc.Hash.Handle(s.rpc, forServers(withChunk(s, s.hash)))
+	rpc.Fence.Handle(s.rpc, forServers(s.fence))
+	rpc.Sync.Handle(s.rpc, forServers(s.sync))
+	rpc.Delete.Handle(s.rpc, forServers(s.delete))
+	rpc.Pull.Handle(s.rpc, forServers(s.pull))
+	rpc.Verify.Handle(s.rpc, forServers(s.verify))
+	rpc.ListChunks.Handle(s.rpc, forServers(s.list))
+	s.running.Go(func() { s.rpc.Serve(s.ctx, s.listener) })
+	return nil
+}
+
+func hostname() string {
+	name, _ := os.Hostname()
+	return cmp.Or(name, "localhost")
+}

@@ -1,0 +1,237 @@
+package store
+
+import (
+	"container/list"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/sums"
+)
+
+// Chunk is one open chunk. A caller that changes blocks holds their range
+// lock; one that needs data and sums to agree holds it shared. The order of
+// locks is range, then syncing, then mu.
+type Chunk struct {
+	store  *Store
+	id     id.Chunk
+	ranges ranges
+
+	users     int
+	idle      *list.Element
+	idleSince time.Time
+	idleBytes int
+
+	// checkedFor is the latest grant for which the file was seen to have its name.
+	checkedFor atomic.Uint64
+
+	syncing sync.Mutex
+	// synced is the value of changes that is on disk; the name is if named.
+	synced  uint64
+	named   disk.File
+	syncErr error
+
+	mu     sync.Mutex
+	loaded bool
+	name   Name
+	// file is nil while there is none. Readers may still use a retired one.
+	file    disk.File
+	retired []disk.File
+	// table has a sum for each block up to length.
+	table          sums.List
+	length, blocks int
+	allocated      int64
+	changes        uint64
+	digest         uint64
+	digestAt       uint64
+	// damage, if set, makes the whole copy unusable.
+	damage error
+}
+
+// State describes a copy.
+type State struct {
+	Length, Blocks int
+	// Digest is equal for copies with equal length and sums.
+	Digest uint64
+}
+
+func (c *Chunk) damaged(format string, args ...any) error {
+	return fault.Of(fault.Damaged, "chunk %v: %s", c.id, fmt.Sprintf(format, args...))
+}
+
+func (c *Chunk) loadOnce(name Name) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.loaded {
+		return nil
+	}
+	c.name = name
+	return c.load()
+}
+
+// Reload forgets what is cached, and looks at the disk again. The caller holds
+// the whole chunk.
+func (c *Chunk) Reload() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.load()
+}
+
+// Recheck notices, once for each grant, a file that was deleted while open.
+func (c *Chunk) Recheck(grant id.Serial) error {
+	if c.checkedFor.Swap(uint64(grant)) == uint64(grant) {
+		return nil
+	}
+	if f := c.File(); f != nil {
+		if _, _, err := f.Size(); errors.Is(err, fs.ErrNotExist) {
+			defer c.LockAll().Unlock()
+			return c.Reload()
+		}
+	}
+	return nil
+}
+
+func (c *Chunk) load() error {
+	fileSize, err := c.openFile()
+	if err != nil {
+		return err
+	}
+	c.loaded, c.table, c.length, c.blocks, c.damage = true, nil, 0, 0, nil
+	c.changes++
+	if c.file == nil {
+		return nil
+	}
+	c.length = int(min(max(fileSize-DataOffset, 0), MaxLength))
+	c.table = make(sums.List, sums.Count(0, c.length)*sums.Size)
+	if _, err = readHeader(c.file, c.id); err == nil {
+		_, err = c.file.ReadAt(c.table, headerSize)
+	}
+	if err != nil {
+		c.damage = c.damaged("%v", err)
+	}
+	c.blocks = filled(c.table)
+	return nil
+}
+
+func (c *Chunk) openFile() (size int64, err error) {
+	if c.file != nil {
+		if size, _, err = c.file.Size(); !errors.Is(err, fs.ErrNotExist) {
+			return size, err
+		}
+		c.retire()
+	}
+	f, err := c.store.fs.Open(c.store.path(c.id), false)
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, err
+	}
+	c.file = f
+	size, c.allocated, err = f.Size()
+	return size, err
+}
+
+func (c *Chunk) retire() {
+	c.store.space.settle(0, -c.allocated)
+	c.retired, c.file, c.allocated = append(c.retired, c.file), nil, 0
+}
+
+func (c *Chunk) close() {
+	for _, f := range append(c.retired, c.file) {
+		if f != nil {
+			f.Close()
+		}
+	}
+}
+
+func (c *Chunk) remove() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	path := c.store.path(c.id)
+	var unopened int64
+	if c.file == nil && c.store.space.capacity > 0 {
+		unopened = allocatedAt(path)
+	}
+	if err := c.store.fs.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if c.store.space.settle(0, -unopened); c.file != nil {
+		c.retire()
+	}
+	c.table, c.length, c.blocks, c.damage = nil, 0, 0, nil
+	c.changes++
+	return nil
+}
+
+func filled(l sums.List) (n int) {
+	for i := range l.Len() {
+		if l.At(i) != sums.Hole {
+			n++
+		}
+	}
+	return n
+}
+
+// File returns the chunk's file, which stays open until Release; nil if it has none.
+func (c *Chunk) File() disk.File {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.file
+}
+
+// Extent returns the chunk's length and its number of blocks that are not
+// holes, or why the copy is unusable.
+func (c *Chunk) Extent() (length, blocks int, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.length, c.blocks, c.damage
+}
+
+// State is Extent with the digest.
+func (c *Chunk) State() (State, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.digestAt != c.changes {
+		h := xxhash.New()
+		_, _ = h.Write(binary.LittleEndian.AppendUint64(nil, uint64(c.length)))
+		_, _ = h.Write(c.table)
+		c.digest, c.digestAt = h.Sum64(), c.changes
+	}
+	return State{Length: c.length, Blocks: c.blocks, Digest: c.digest}, c.damage
+}
+
+// Sums returns the stored sums of the blocks that n bytes at offset touch.
+// Those past the end are holes.
+func (c *Chunk) Sums(offset, n int) sums.List {
+	l := make(sums.List, sums.Count(offset, n)*sums.Size)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	copy(l, c.table[min(offset/sums.BlockSize*sums.Size, len(c.table)):])
+	return l
+}
+
+// Vacant reports whether n bytes at offset lie wholly in holes or past the end.
+func (c *Chunk) Vacant(offset, n int) bool { return filled(c.Sums(offset, n)) == 0 }
+
+// Seek returns the first offset, from the given one, that is in a hole or in
+// data; if there is none, the length.
+func (c *Chunk) Seek(offset int, hole bool) int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for block := offset / sums.BlockSize; block < c.table.Len(); block++ {
+		if (c.table.At(block) == sums.Hole) == hole {
+			return min(max(block*sums.BlockSize, offset), c.length)
+		}
+	}
+	return c.length
+}

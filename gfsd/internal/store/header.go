@@ -1,0 +1,51 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/sums"
+)
+
+// A chunk file is a header, a table with one sum for each block, a gap, and
+// the data. The gap is a hole, and takes no space.
+const (
+	chunkMagic  = "FURROWCK"
+	chunkFormat = 1
+	headerSize  = 64
+	// DataOffset is where a chunk's first byte lies in its file.
+	DataOffset = 2 << 20
+	// MaxLength is the largest chunk.
+	MaxLength = 1 << 30
+)
+
+func encodeHeader(name Name) []byte {
+	le := binary.LittleEndian
+	b := le.AppendUint32(le.AppendUint32([]byte(chunkMagic), chunkFormat), sums.BlockSize)
+	b = le.AppendUint64(le.AppendUint64(append(b, name.ID[:]...), uint64(name.Ino)), uint64(name.Index))
+	b = append(b, make([]byte, headerSize-4-len(b))...)
+	return le.AppendUint32(b, sums.CRC(b))
+}
+
+func readHeader(f io.ReaderAt, want id.Chunk) (Name, error) {
+	le := binary.LittleEndian
+	b := make([]byte, headerSize)
+	if _, err := f.ReadAt(b, 0); err != nil {
+		return Name{}, fmt.Errorf("its header is unreadable: %w", err)
+	}
+	switch {
+	case string(b[:8]) != chunkMagic || le.Uint32(b[headerSize-4:]) != sums.CRC(b[:headerSize-4]):
+		return Name{}, errors.New("its header is damaged")
+	case le.Uint32(b[8:]) != chunkFormat:
+		return Name{}, fmt.Errorf("it has format version %d; this build reads version %d", le.Uint32(b[8:]), chunkFormat)
+	case id.ChunkOf(b[16:32]) != want:
+		return Name{}, fmt.Errorf("its file holds chunk %v", id.ChunkOf(b[16:32]))
+	}
+	return Name{ID: want, Ino: id.Ino(le.Uint64(b[32:])), Index: id.Index(le.Uint64(b[40:]))}, nil
+}
+
+// tableOffset is where a block's sum lies in the file.
+func tableOffset(block int) int64 { return headerSize + int64(block)*sums.Size }

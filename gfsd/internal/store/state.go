@@ -1,0 +1,120 @@
+package store
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/id"
+)
+
+const (
+	stateFile   = "gfsd.json"
+	stateFormat = 1
+	// stateSize is one sector: the file is rewritten in place, which cannot
+	// tear and needs no free space.
+	stateSize = 512
+)
+
+type state struct {
+	Format   int    `json:"format"`
+	Identity string `json:"identity"`
+	// Cluster is empty until the server has joined one.
+	Cluster string `json:"cluster"`
+	// Running is set from start to clean stop, and Boot says under which boot.
+	Running bool   `json:"running"`
+	Boot    string `json:"boot"`
+	Restarts
+}
+
+// Restarts counts the stops after which unsealed chunks are in doubt.
+type Restarts struct {
+	// Crashes are unclean stops: data and checksums may disagree.
+	Crashes uint64 `json:"crashes"`
+	// PowerLosses are the crashes that may also have lost unsynced writes.
+	PowerLosses uint64 `json:"power_losses"`
+}
+
+// Restarts returns the counts, this start included.
+func (s *Store) Restarts() Restarts { return s.state.Restarts }
+
+// Identity tells this directory from every other.
+func (s *Store) Identity() []byte { return []byte(s.state.Identity) }
+
+// Cluster returns the id of the cluster that the directory belongs to, if any.
+func (s *Store) Cluster() []byte {
+	cluster, _ := hex.DecodeString(s.state.Cluster)
+	return cluster
+}
+
+// Join ties the directory to a cluster for good.
+func (s *Store) Join(cluster []byte) error {
+	if bytes.Equal(s.Cluster(), cluster) {
+		return nil
+	}
+	s.state.Cluster = hex.EncodeToString(cluster)
+	return s.saveState()
+}
+
+func (s *Store) statePath() string { return filepath.Join(s.dir, stateFile) }
+
+func (s *Store) start() error {
+	text, err := os.ReadFile(s.statePath())
+	if errors.Is(err, fs.ErrNotExist) {
+		text, err = s.create()
+	}
+	if err != nil {
+		return err
+	}
+	if err := json.Unmarshal(text, &s.state); err != nil {
+		return fmt.Errorf("%s is damaged: %w", s.statePath(), err)
+	}
+	if s.state.Format != stateFormat {
+		return fmt.Errorf("%s has format version %d; this build reads version %d", s.statePath(), s.state.Format, stateFormat)
+	}
+	boot := s.fs.Boot()
+	if s.state.Running {
+		s.state.Crashes++
+		if boot == "" || boot != s.state.Boot {
+			s.state.PowerLosses++
+		}
+	}
+	s.state.Running, s.state.Boot = true, boot
+	for part := range Parts {
+		if err := os.MkdirAll(s.partDir(part), 0o700); err != nil {
+			return err
+		}
+	}
+	return errors.Join(s.fs.SyncDir(filepath.Dir(s.partDir(0))), s.fs.SyncDir(s.dir), s.saveState())
+}
+
+func (s *Store) create() ([]byte, error) {
+	if _, err := os.Stat(filepath.Dir(s.partDir(0))); err == nil {
+		return nil, fmt.Errorf("%s holds chunks but no %s; put that file back, or choose an empty directory", s.dir, stateFile)
+	}
+	text := state{Format: stateFormat, Identity: hex.EncodeToString(id.Bytes(16))}.encode()
+	if err := disk.Replace(s.fs, s.statePath(), text); err != nil {
+		return nil, err
+	}
+	return text, s.fs.SyncDir(filepath.Dir(filepath.Clean(s.dir)))
+}
+
+func (st state) encode() []byte {
+	text, _ := json.Marshal(st) // strings and numbers cannot fail
+	return fmt.Appendf(nil, "%-*s\n", stateSize-1, text)
+}
+
+func (s *Store) saveState() error {
+	f, err := s.fs.Open(s.statePath(), false)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(s.state.encode(), 0)
+	return errors.Join(err, f.Sync(), f.Close())
+}

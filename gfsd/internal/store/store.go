@@ -1,0 +1,237 @@
+// Package store keeps checksummed chunks in a directory. It knows nothing of
+// the network, or of who may change a chunk. docs/formats.md describes the files.
+package store
+
+import (
+	"container/list"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/id"
+)
+
+const (
+	// Parts is the number of directories that chunks are spread over.
+	Parts = 256
+	// Idle chunks stay open within these bounds.
+	maxIdle      = 512
+	maxIdleBytes = 32 << 20
+	idleLife     = 10 * time.Second
+)
+
+// Options configures a Store.
+type Options struct {
+	Dir string
+	// FS is disk.OS unless a test says otherwise.
+	FS disk.FS
+	// Capacity bounds the bytes that chunks take; zero is no bound.
+	Capacity int64
+	// Floor is the free space that is left to others on the file system. If
+	// negative it is 1% of the file system, but at most 1 GiB.
+	Floor int64
+}
+
+// Store is one gfsd's directory.
+type Store struct {
+	dir   string
+	fs    disk.FS
+	lock  io.Closer
+	state state
+	space space
+
+	// mu guards the fields below, and each chunk's users, idle and idleSince.
+	mu        sync.Mutex
+	open      map[id.Chunk]*Chunk
+	idle      list.List
+	idleBytes int
+}
+
+// Open takes the directory, and makes it if it is new.
+func Open(o Options) (_ *Store, err error) {
+	s := &Store{dir: o.Dir, fs: o.FS, open: map[id.Chunk]*Chunk{}}
+	if s.lock, err = disk.Lock(o.Dir); err != nil {
+		return nil, err
+	}
+	if err = s.start(); err == nil {
+		err = s.space.init(s, o.Capacity, o.Floor)
+	}
+	if err != nil {
+		s.lock.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Close syncs everything and records a clean stop. No chunk may be in use.
+func (s *Store) Close() error {
+	defer s.lock.Close()
+	s.closeIdle(time.Now())
+	if err := s.fs.SyncAll(s.dir); err != nil {
+		return err
+	}
+	s.state.Running = false
+	return s.saveState()
+}
+
+func (s *Store) partDir(part int) string {
+	return filepath.Join(s.dir, "chunks", hex.EncodeToString([]byte{byte(part)}))
+}
+
+// partOf keeps runs of 256 chunks together, which shares directory blocks and syncs.
+func partOf(c id.Chunk) int { return int(c[14] ^ c[0]) }
+
+func (s *Store) path(c id.Chunk) string { return s.partDir(partOf(c)) + "/" + c.String() }
+
+// Name is a chunk's id, and the place in a file that it was made for.
+type Name struct {
+	ID    id.Chunk
+	Ino   id.Ino
+	Index id.Index
+}
+
+// Get returns a chunk, which the caller must Release. One that has no file is
+// empty; the first write makes the file.
+func (s *Store) Get(name Name) (*Chunk, error) {
+	c := s.hold(name.ID)
+	if err := c.loadOnce(name); err != nil {
+		c.Release()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (s *Store) hold(chunk id.Chunk) *Chunk {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.open[chunk]
+	if c == nil {
+		c = &Chunk{store: s, id: chunk}
+		s.open[chunk] = c
+	}
+	if c.users++; c.idle != nil {
+		s.wake(c)
+	}
+	return c
+}
+
+func (s *Store) wake(c *Chunk) {
+	s.idle.Remove(c.idle)
+	c.idle, s.idleBytes = nil, s.idleBytes-c.idleBytes
+}
+
+// Release ends the use that Get began.
+func (c *Chunk) Release() {
+	s := c.store
+	s.mu.Lock()
+	var closing []*Chunk
+	if c.users--; c.users == 0 {
+		// Nobody else has c, so its fields need no lock.
+		if c.file == nil || len(c.retired) > 0 || c.damage != nil {
+			delete(s.open, c.id)
+			closing = append(closing, c)
+		} else {
+			c.idle, c.idleSince, c.idleBytes = s.idle.PushBack(c), time.Now(), cap(c.table)
+			s.idleBytes += c.idleBytes
+		}
+	}
+	for s.idle.Len() > maxIdle || s.idleBytes > maxIdleBytes {
+		closing = append(closing, s.evictOldest())
+	}
+	s.mu.Unlock()
+	for _, c := range closing {
+		c.close()
+	}
+}
+
+func (s *Store) evictOldest() *Chunk {
+	c := s.idle.Front().Value.(*Chunk)
+	s.wake(c)
+	delete(s.open, c.id)
+	return c
+}
+
+// Sweep closes the chunks that have long been idle.
+func (s *Store) Sweep() { s.closeIdle(time.Now().Add(-idleLife)) }
+
+func (s *Store) closeIdle(before time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.idle.Len() > 0 && !s.idle.Front().Value.(*Chunk).idleSince.After(before) {
+		s.evictOldest().close()
+	}
+}
+
+// Delete removes chunks durably. allow is asked for each once no write to it
+// is under way.
+func (s *Store) Delete(chunks []id.Chunk, allow func(id.Chunk) error) error {
+	touched := map[int]bool{}
+	for _, chunk := range chunks {
+		c := s.hold(chunk)
+		held := c.LockAll()
+		err := allow(chunk)
+		if err == nil {
+			err = c.remove()
+		}
+		held.Unlock()
+		c.Release()
+		if err != nil {
+			return err
+		}
+		touched[partOf(chunk)] = true
+	}
+	for part := range touched {
+		if err := s.fs.SyncDir(s.partDir(part)); err != nil {
+			return err
+		}
+	}
+	s.space.expire()
+	return nil
+}
+
+// List returns up to limit chunks of one part, in order, whose ids follow after.
+func (s *Store) List(part int, after id.Chunk, limit int) ([]Name, error) {
+	entries, err := os.ReadDir(s.partDir(part))
+	if err != nil {
+		return nil, err
+	}
+	var names []Name
+	for _, entry := range entries {
+		raw, _ := hex.DecodeString(entry.Name())
+		chunk := id.ChunkOf(raw)
+		if chunk.String() != entry.Name() || entry.Name() <= after.String() {
+			continue
+		}
+		if len(names) == limit {
+			break
+		}
+		name, err := s.readName(chunk)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err != nil {
+			return nil, fmt.Errorf("list chunks: %w", err)
+		}
+		names = append(names, name)
+	}
+	return names, nil
+}
+
+// readName gives a name without a place for a chunk whose header is damaged.
+func (s *Store) readName(chunk id.Chunk) (Name, error) {
+	f, err := s.fs.Open(s.path(chunk), false)
+	if err != nil {
+		return Name{}, err
+	}
+	defer f.Close()
+	name, _ := readHeader(f, chunk)
+	name.ID = chunk
+	return name, nil
+}

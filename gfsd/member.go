@@ -1,0 +1,177 @@
+package gfsd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+const (
+	registerPause  = 100 * time.Millisecond
+	beatsPerLease  = 5
+	maxDamageNotes = 1024
+)
+
+// stayRegistered keeps the server's lease. A refusal ends a server that is
+// starting; one that has served keeps its data on offer and keeps asking.
+func (s *Server) stayRegistered() {
+	var said string
+	for {
+		err := s.attend()
+		if s.ctx.Err() != nil {
+			return
+		}
+		if fault.KindOf(err) == fault.Final && !s.isReady() {
+			s.stop(err)
+			return
+		}
+		if err.Error() != said {
+			said = err.Error()
+			s.config.Log.Warn("waiting for gfmd", "error", err)
+		}
+		_ = timing.Sleep(s.ctx, registerPause)
+	}
+}
+
+func (s *Server) isReady() bool {
+	select {
+	case <-s.ready:
+		return true
+	default:
+		return false
+	}
+}
+
+// attend registers, then sends heartbeats until one fails.
+func (s *Server) attend() error {
+	cluster := s.config.Cluster
+	conn, err := rpc.DialMeta(s.ctx, cluster.Addresses, cluster.CA, rpc.Identity{Credential: cluster.Credential, Client: s.identity}, timing.Deadline)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	lease, err := s.register(conn)
+	if err != nil {
+		return err
+	}
+	for {
+		sent := time.Now()
+		floor := s.gate.drainedFloor()
+		reply, err := rpc.Heartbeat.Call(s.ctx, conn, s.report(floor))
+		if err != nil {
+			return err
+		}
+		// gfmd counts the lease from when it heard this, which is later.
+		if s.gate.renew(sent.Add(lease), id.Serial(reply.GetFloor())); !s.isReady() {
+			close(s.ready)
+		}
+		pause := lease / beatsPerLease
+		if id.Serial(reply.GetFloor()) != floor {
+			pause /= 10 // gfmd may be waiting to hear that the floor holds
+		}
+		select {
+		case <-time.After(pause):
+		case <-conn.Closed():
+		case <-s.ctx.Done():
+			return context.Cause(s.ctx)
+		}
+	}
+}
+
+func (s *Server) register(conn *rpc.Conn) (lease time.Duration, err error) {
+	restarts := s.store.Restarts()
+	reply, err := rpc.Register.Call(s.ctx, conn, &pb.RegisterRequest{
+		Cluster: s.store.Cluster(), Identity: s.store.Identity(), Name: s.config.Name, Address: s.address(conn),
+		Host: hostname(), Domain: cmp.Or(s.config.Domain, hostname()),
+		Restarts: &pb.Restarts{Crashes: restarts.Crashes, PowerLosses: restarts.PowerLosses},
+	})
+	if err != nil {
+		return 0, fmt.Errorf("register %s: %w", s.config.Dir, err)
+	}
+	if s.rpc != nil && id.Server(reply.GetServer()) != s.id {
+		return 0, errors.New("gfmd now knows this server under another id; restart this gfsd")
+	}
+	if err := s.store.Join(reply.GetCluster()); err != nil {
+		return 0, err
+	}
+	s.keys.Store(reply)
+	s.gate.reset(id.Run(reply.GetRun()), id.Serial(reply.GetFloor()))
+	if s.rpc == nil {
+		err = s.serve(reply)
+	}
+	return time.Duration(reply.GetLeaseNanos()), err
+}
+
+// address is where others find this server. One that listens everywhere gives
+// the address from which it reaches gfmd.
+func (s *Server) address(conn *rpc.Conn) string {
+	local := s.listener.Addr().(*net.TCPAddr)
+	if _, _, err := net.SplitHostPort(s.config.Advertise); err == nil {
+		return s.config.Advertise
+	}
+	host := local.IP
+	if host.IsUnspecified() {
+		host = conn.LocalAddr().IP
+	}
+	return net.JoinHostPort(cmp.Or(s.config.Advertise, host.String()), strconv.Itoa(local.Port))
+}
+
+func (s *Server) report(floor id.Serial) *pb.HeartbeatRequest {
+	return &pb.HeartbeatRequest{
+		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: s.transport,
+		Traffic: &pb.Traffic{
+			PeerBytes: s.peers.Sent() + s.rpc.SentToServers(), Forwards: s.forwards.Load(), ForwardedBytes: s.forwardedBytes.Load(),
+		},
+	}
+}
+
+func (s *Server) space() *pb.Space {
+	space := s.store.Space()
+	return &pb.Space{Total: uint64(space.Total), Free: uint64(space.Free), Device: space.Device}
+}
+
+func (s *Server) grantKeys() auth.Keys { return s.keys.Load().GetGrantKeys() }
+
+// damageList holds the chunks to tell gfmd about. What does not fit, or is
+// lost with a heartbeat, is found again by the next reader or the scrub.
+type damageList struct {
+	mu     sync.Mutex
+	chunks map[id.Chunk]*pb.ChunkName
+}
+
+// add reports whether the chunk is new to the list.
+func (d *damageList) add(name *pb.ChunkName) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	chunk := id.ChunkOf(name.GetId())
+	if d.chunks[chunk] != nil || len(d.chunks) >= maxDamageNotes {
+		return false
+	}
+	if d.chunks == nil {
+		d.chunks = map[id.Chunk]*pb.ChunkName{}
+	}
+	d.chunks[chunk] = name
+	return true
+}
+
+func (d *damageList) take() (names []*pb.ChunkName) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, name := range d.chunks {
+		names = append(names, name)
+	}
+	d.chunks = nil
+	return names
+}

@@ -1,0 +1,57 @@
+// Package kv is the interface between gfmd and the engine that stores its
+// records. It knows nothing of files.
+package kv
+
+import "context"
+
+// Reader reads committed state. What it returns belongs to the caller.
+type Reader interface {
+	// Get returns the value at key, and whether there is one.
+	Get(ctx context.Context, key []byte) (value []byte, found bool, err error)
+	// Scan returns, in bytewise order and as of one instant, the first limit
+	// pairs with from <= key < to.
+	Scan(ctx context.Context, from, to []byte, limit int) ([]Pair, error)
+}
+
+// Store is an ordered map, safe for concurrent use, with one writer process.
+type Store interface {
+	Reader
+	// Commit applies all changes in order, or none, and returns once they are
+	// durable. It is fenced: it fails if another process has become the
+	// writer. After an error the outcome is unknown, and the caller must stop.
+	Commit(ctx context.Context, changes []Change) error
+	// View returns the state as of now, which later commits leave alone.
+	View(ctx context.Context) (View, error)
+	Close() error
+}
+
+// View is a point-in-time Reader.
+type View interface {
+	Reader
+	Close() error
+}
+
+// Pair is a key and its value. A value may be empty.
+type Pair struct {
+	Key, Value []byte
+}
+
+// Change sets or deletes one key.
+type Change struct {
+	Pair
+	Delete bool
+}
+
+// MaxChanges is the largest Commit that every store must accept.
+const MaxChanges = 120
+
+// PrefixEnd returns the first key after all that start with prefix, which
+// must hold a byte other than 0xff.
+func PrefixEnd(prefix []byte) []byte {
+	end := append([]byte(nil), prefix...)
+	for end[len(end)-1] == 0xff {
+		end = end[:len(end)-1]
+	}
+	end[len(end)-1]++
+	return end
+}

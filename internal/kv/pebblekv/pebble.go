@@ -1,0 +1,109 @@
+// Package pebblekv keeps a kv.Store in a local directory, with Pebble.
+package pebblekv
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/furrowfs/furrow/internal/kv"
+)
+
+// Open opens or creates the store in dir. Pebble's lock on the directory is
+// the fence. A nil fs is the real file system.
+func Open(dir string, fs vfs.FS, log *slog.Logger) (kv.Store, error) {
+	options := &pebble.Options{
+		FS:     fs,
+		Logger: logger{log},
+		// Named, so that a newer Pebble does not change the format unasked.
+		FormatMajorVersion:    pebble.FormatWALSyncChunks,
+		CacheSize:             256 << 20,
+		MemTableSize:          16 << 20,
+		L0StopWritesThreshold: 64,
+	}
+	for i := range options.Levels {
+		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
+	}
+	db, err := pebble.Open(dir, options)
+	if err != nil {
+		return nil, fmt.Errorf("open the metadata store in %s: %w", dir, err)
+	}
+	return &store{reader{db}, db}, nil
+}
+
+type reader struct{ source pebble.Reader }
+
+func (r reader) Get(_ context.Context, key []byte) ([]byte, bool, error) {
+	value, closer, err := r.source.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, false, nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	return bytes.Clone(value), true, closer.Close()
+}
+
+func (r reader) Scan(_ context.Context, from, to []byte, limit int) ([]kv.Pair, error) {
+	if bytes.Compare(from, to) >= 0 {
+		return nil, nil
+	}
+	it, err := r.source.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
+	if err != nil {
+		return nil, err
+	}
+	var pairs []kv.Pair
+	for ok := limit > 0 && it.First(); ok; ok = len(pairs) < limit && it.Next() {
+		pairs = append(pairs, kv.Pair{Key: bytes.Clone(it.Key()), Value: bytes.Clone(it.Value())})
+	}
+	return pairs, it.Close()
+}
+
+func (r reader) Close() error { return r.source.Close() }
+
+type store struct {
+	reader
+	db *pebble.DB
+}
+
+func (s *store) Commit(_ context.Context, changes []kv.Change) error {
+	batch := s.db.NewBatch()
+	defer batch.Close()
+	for _, c := range changes {
+		var err error
+		if c.Delete {
+			err = batch.Delete(c.Key, nil)
+		} else {
+			err = batch.Set(c.Key, c.Value, nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return batch.Commit(pebble.Sync)
+}
+
+func (s *store) View(context.Context) (kv.View, error) { return reader{s.db.NewSnapshot()}, nil }
+
+type logger struct{ log *slog.Logger }
+
+func (l logger) Infof(format string, args ...any) {
+	l.log.Debug("pebble", "detail", fmt.Sprintf(format, args...))
+}
+
+func (l logger) Errorf(format string, args ...any) {
+	l.log.Error("pebble", "detail", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return: Pebble calls it when it can no longer keep its log.
+func (l logger) Fatalf(format string, args ...any) {
+	l.Errorf(format, args...)
+	os.Exit(1)
+}

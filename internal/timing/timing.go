@@ -1,0 +1,88 @@
+// Package timing is the table of timers. Their order matters:
+//
+//	Tick < Poll < Silence <= ServerLease < ClientLease < Deadline <= GrantLife
+//
+// A busy server speaks every Tick, so a connection quiet for Silence is dead.
+// A dead gfsd is cut out after ServerLease, and a dead client's locks pass on
+// after ClientLease and at most one more ServerLease: a call that waits for
+// either still ends well within its Deadline.
+package timing
+
+import (
+	"context"
+	"time"
+)
+
+const (
+	// Tick is how often connections are checked and buffered writes published.
+	Tick = time.Second
+	// Poll bounds how long gfmd holds a call that waits for something.
+	Poll = 2 * time.Second
+	// Silence is how long a peer that owes a reply may say nothing.
+	Silence = 5 * time.Second
+	// Linger is how long a cancelled call waits for its reply before it
+	// closes the connection to be rid of it.
+	Linger = 500 * time.Millisecond
+	// Stall is how long a server waits for a peer in the middle of a frame
+	// or a handshake.
+	Stall = 15 * time.Second
+	// TransportRetry is how long a link stays on TCP after RDMA failed.
+	TransportRetry = 10 * time.Second
+	// Deadline is how long a call waits for a server, by default.
+	Deadline = 60 * time.Second
+	// AttrLife is how old cached names and attributes may be, by default.
+	AttrLife = time.Second
+)
+
+// Cluster holds the timers that gfmd sets for everyone.
+type Cluster struct {
+	// ServerLease is how long a gfsd serves after a heartbeat. It sends five
+	// in that time.
+	ServerLease time.Duration
+	// ClientLease is how long opens and locks outlive a silent client. It is
+	// also the longest grace period after gfmd starts.
+	ClientLease time.Duration
+	// GrantLife bounds the age of a grant; each lasts at least half of it.
+	GrantLife time.Duration
+	// SealAfter is how long a chunk rests, with no writer, before it is sealed.
+	SealAfter time.Duration
+	// ReapAfter is how long a removed file can still be opened by number. It
+	// exceeds AttrLife, so that a cached name never leads nowhere.
+	ReapAfter time.Duration
+	// RepairAfter is how long a gfsd may be down before its copies are rebuilt.
+	RepairAfter time.Duration
+	// ScrubEvery is the pause between passes that read and check every copy.
+	ScrubEvery time.Duration
+}
+
+// Default returns the timers of a production cluster.
+func Default() Cluster {
+	return Cluster{
+		ServerLease: 5 * time.Second,
+		ClientLease: 15 * time.Second,
+		GrantLife:   2 * time.Minute,
+		SealAfter:   5 * time.Second,
+		ReapAfter:   2 * time.Second,
+		RepairAfter: 5 * time.Minute,
+		ScrubEvery:  7 * 24 * time.Hour,
+	}
+}
+
+// Sleep waits for d, or returns ctx's error.
+func Sleep(ctx context.Context, d time.Duration) error {
+	t := time.NewTimer(d)
+	defer t.Stop()
+	select {
+	case <-t.C:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Every calls work after each pause of d, until ctx ends.
+func Every(ctx context.Context, d time.Duration, work func()) {
+	for Sleep(ctx, d) == nil {
+		work()
+	}
+}

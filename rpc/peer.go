@@ -1,0 +1,256 @@
+package rpc
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/timing"
+)
+
+// idleWorkers is how many goroutines a connection keeps between calls, with
+// their stacks grown.
+const idleWorkers = 4
+
+// Peer is the serving end of one connection.
+type Peer struct {
+	// Claims and Client are set once the peer has proved them.
+	Claims *pb.Claims
+	Client id.Client
+
+	server   *Server
+	wire     *wire
+	ctx      context.Context
+	cancel   context.CancelFunc
+	lane     lane
+	class    class
+	finished chan struct{}
+
+	// grants belongs to the reading goroutine.
+	grants  []*binding
+	slots   chan struct{}
+	work    chan *Request
+	idle    atomic.Int32
+	workers sync.WaitGroup
+	// memory is the one-sided transport, set at most once.
+	memory atomic.Pointer[remoteMemory]
+
+	// The watchdog reads these.
+	writes   atomic.Uint64
+	midFrame atomic.Bool
+	midWrite atomic.Bool
+}
+
+// binding is a grant as presented, or why it was refused.
+type binding struct {
+	grant *pb.Grant
+	token *Grant
+	err   error
+}
+
+func newPeer(ctx context.Context, s *Server, socket net.Conn) *Peer {
+	setCongestion(socket, s.options.Congestion)
+	p := &Peer{server: s, wire: newWire(socket), finished: make(chan struct{})}
+	p.ctx, p.cancel = context.WithCancel(ctx)
+	context.AfterFunc(p.ctx, func() { socket.Close() })
+	if s.options.TLS != nil {
+		p.wire.socket = secured{tls.Server(socket, s.options.TLS)}
+	}
+	return p
+}
+
+// Close ends the connection. Handlers that are running see their context end.
+func (p *Peer) Close() { p.cancel() }
+
+// Finished is closed once the connection has ended and its handlers returned.
+func (p *Peer) Finished() <-chan struct{} { return p.finished }
+
+// Gone reports whether the connection has ended.
+func (p *Peer) Gone() bool { return p.ctx.Err() != nil }
+
+// Is reports whether the peer has the role.
+func (p *Peer) Is(role pb.Role) bool { return p.Claims.GetRole() == role }
+
+func (p *Peer) run() {
+	defer close(p.finished)
+	defer p.server.leave(p)
+	err := p.handshake()
+	if err == nil {
+		p.slots, p.work = make(chan struct{}, maxInFlight), make(chan *Request)
+		p.workers.Go(p.watch)
+		for err == nil {
+			err = p.readCall()
+		}
+		close(p.work)
+	}
+	p.refuse(err)
+	p.Close()
+	p.workers.Wait()
+	if m := p.memory.Load(); m != nil {
+		(*m).close()
+	}
+}
+
+func (p *Peer) handshake() error {
+	_ = p.wire.socket.SetDeadline(time.Now().Add(timing.Stall))
+	hello, claims, proof, err := p.wire.challenge(p.server.options.ID, p.server.options.Keys())
+	if err != nil {
+		return err
+	}
+	p.Claims, p.Client = claims, id.Client(hello.GetClient())
+	p.lane = lane{id.Credential(claims.GetId()), p.Client, hello.GetLane()}
+	if p.Is(pb.Role_ROLE_SERVER) {
+		p.class, p.wire.sent = serverClass, &p.server.toServers
+	}
+	p.server.enter(p)
+	_ = p.wire.socket.SetDeadline(time.Time{})
+	return p.wire.send(header{code: codeReply}, proof, nil)
+}
+
+// refuse tells the peer, and the log, why the connection ends, unless it simply broke.
+func (p *Peer) refuse(err error) {
+	if _, ok := errors.AsType[malformedError](err); ok {
+		err = fault.New(syscall.EPROTO, "%v", err)
+	} else if _, ok := errors.AsType[*fault.Error](err); !ok {
+		return
+	}
+	p.server.options.Log.Warn("refused a connection", "from", p.wire.socket.RemoteAddr(), "error", err)
+	_ = p.wire.socket.SetDeadline(time.Now().Add(timing.Tick))
+	_ = p.wire.send(header{code: codeError}, fault.Encode(err), nil)
+}
+
+func (p *Peer) readCall() error {
+	h, err := p.wire.readHeader()
+	if err != nil {
+		return err
+	}
+	if h.code == codeBind {
+		return p.bind(&h)
+	}
+	select {
+	case p.slots <- struct{}{}:
+	case <-p.ctx.Done():
+		return p.ctx.Err()
+	}
+	r := &Request{Peer: p, header: h, handler: p.server.handlers[h.code]}
+	if err := p.readBody(r); err != nil {
+		r.finish()
+		return err
+	}
+	select {
+	case p.work <- r:
+	default:
+		p.workers.Go(func() { p.serve(r) })
+	}
+	return nil
+}
+
+func (p *Peer) bind(h *header) error {
+	verify := p.server.options.VerifyGrant
+	if verify == nil || h.payload != 0 {
+		return malformed("unexpected grant")
+	}
+	if err := h.checkSize(maxHandshake); err != nil {
+		return err
+	}
+	token, err := p.wire.take(h.message)
+	if err != nil {
+		return err
+	}
+	b := &binding{token: NewGrant(bytes.Clone(token))}
+	b.grant, b.err = verify(p, token)
+	if p.grants == nil {
+		p.grants = make([]*binding, grantSlots)
+	}
+	p.grants[h.slot] = b
+	return nil
+}
+
+func (p *Peer) readBody(r *Request) (err error) {
+	h, w, limit := &r.header, p.wire, maxRequest
+	if r.handler != nil && r.handler.traits&large != 0 {
+		limit = maxMessage
+	}
+	if err := h.checkSize(limit); err != nil {
+		return err
+	}
+	if h.message > w.in.Size() {
+		if err := p.server.messages.Acquire(p.ctx, int64(h.message)); err != nil {
+			return err
+		}
+		r.charged = int64(h.message)
+	}
+	if n := h.onSocket(); n > 0 {
+		if r.pooled, err = p.server.payloads[p.class].Get(p.ctx, n); err != nil {
+			return err
+		}
+		r.Payload = r.pooled.B
+	}
+	if h.flags&flagGrant != 0 && p.grants != nil {
+		r.binding = p.grants[h.slot]
+	}
+	p.midFrame.Store(true)
+	defer p.midFrame.Store(false)
+	if r.handler == nil {
+		_, err = w.in.Discard(h.message)
+	} else {
+		r.message = r.handler.newRequest()
+		err = w.readMessage(h, limit, r.message)
+	}
+	if err == nil {
+		_, err = io.ReadFull(w.in, r.Payload)
+	}
+	return err
+}
+
+func (p *Peer) serve(r *Request) {
+	for r != nil {
+		r.answer()
+		r = nil
+		if p.idle.Add(1) <= idleWorkers {
+			r = <-p.work
+		}
+		p.idle.Add(-1)
+	}
+}
+
+// watch tells the client that its calls are being worked on, and ends a
+// connection that stalls in mid-frame, as that holds shared memory.
+func (p *Peer) watch() {
+	ticker := time.NewTicker(timing.Tick)
+	defer ticker.Stop()
+	var reads, writes uint64
+	var readStall, writeStall time.Duration
+	stalled := func(busy bool, now uint64, before *uint64, stall *time.Duration) bool {
+		if *stall += timing.Tick; !busy || now != *before {
+			*before, *stall = now, 0
+		}
+		return *stall >= timing.Stall
+	}
+	for {
+		select {
+		case <-p.ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		quiet := p.writes.Load() == writes
+		if stalled(p.midFrame.Load(), p.wire.reads.Load(), &reads, &readStall) ||
+			stalled(p.midWrite.Load(), p.writes.Load(), &writes, &writeStall) {
+			p.server.options.Log.Warn("closed a stalled connection", "from", p.wire.socket.RemoteAddr())
+			p.Close()
+		}
+		if quiet && len(p.slots) > 0 && !p.midWrite.Load() {
+			p.workers.Go(func() { p.write(header{code: codeBusy}, &pb.Empty{}, nil, FileRange{}) })
+		}
+	}
+}

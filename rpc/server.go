@@ -1,0 +1,179 @@
+package rpc
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/timing"
+)
+
+const (
+	maxConnections = 16384
+	// maxStrangers bounds the connections that have yet to authenticate. The
+	// oldest makes way for a new one, so idle ones cannot lock clients out.
+	maxStrangers = 1024
+	// messageMemory bounds the large requests that are held at once.
+	messageMemory = 256 << 20
+	// payloadMemory bounds the payloads that are held at once, per class.
+	payloadMemory = 64 << 20
+)
+
+// class separates the memory of clients' calls from that of servers' calls. A
+// client's write holds its buffer while it waits for another server; if that
+// server's call needed the same memory, two servers could wait for each other.
+type class uint8
+
+const (
+	clientClass class = iota
+	serverClass
+	classes
+)
+
+// ServerOptions configures a Server.
+type ServerOptions struct {
+	// ID is the gfsd's; zero for gfmd.
+	ID id.Server
+	// Keys returns the keys that credentials are checked with.
+	Keys func() auth.Keys
+	// TLS is set for gfmd.
+	TLS *tls.Config
+	// VerifyGrant is set for a gfsd. It checks a grant as a peer presents it.
+	VerifyGrant func(peer *Peer, token []byte) (*pb.Grant, error)
+	// Transport limits the one-sided transports on offer.
+	Transport  Transport
+	Congestion string
+	Log        *slog.Logger
+}
+
+type handler struct {
+	traits     traits
+	newRequest func() proto.Message
+	serve      func(*Request) (proto.Message, error)
+}
+
+// Server answers calls.
+type Server struct {
+	options  ServerOptions
+	handlers [256]*handler
+	messages *semaphore.Weighted
+	payloads [classes]*pool.Pool
+	rdma     *rdmaServer
+	// toServers counts the bytes sent to peers with the server role.
+	toServers atomic.Uint64
+
+	mu        sync.Mutex
+	peers     map[*Peer]struct{}
+	strangers []*Peer
+	lanes     map[lane]*Peer
+}
+
+// lane is a place for one connection at a time.
+type lane struct {
+	credential id.Credential
+	client     id.Client
+	number     uint32
+}
+
+// NewServer returns a server with no methods.
+func NewServer(options ServerOptions) *Server {
+	s := &Server{
+		options: options, messages: semaphore.NewWeighted(messageMemory), rdma: newRDMAServer(),
+		peers: map[*Peer]struct{}{}, lanes: map[lane]*Peer{},
+	}
+	for c := range s.payloads {
+		s.payloads[c] = pool.New(payloadMemory)
+	}
+	if options.VerifyGrant != nil {
+		setUpRDMA.Handle(s, s.setUpRDMA)
+		setUpShm.Handle(s, s.setUpShm)
+		probe.Handle(s, answerProbe)
+	}
+	return s
+}
+
+// SentToServers returns the bytes sent to other servers, by any transport.
+func (s *Server) SentToServers() uint64 { return s.toServers.Load() }
+
+// Serve answers connections on l until ctx ends. It closes l, and returns once
+// every handler has.
+func (s *Server) Serve(ctx context.Context, l net.Listener) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer context.AfterFunc(ctx, func() { l.Close() })()
+	for {
+		socket, err := l.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.options.Log.Warn("cannot accept a connection", "error", err)
+			_ = timing.Sleep(ctx, 100*time.Millisecond)
+			continue
+		}
+		if p := s.admit(ctx, socket); p != nil {
+			running.Go(p.run)
+		}
+	}
+}
+
+func (s *Server) admit(ctx context.Context, socket net.Conn) *Peer {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.peers) >= maxConnections {
+		socket.Close()
+		return nil
+	}
+	if len(s.strangers) >= maxStrangers {
+		s.strangers[0].Close()
+		s.strangers = s.strangers[1:]
+	}
+	p := newPeer(ctx, s, socket)
+	s.peers[p] = struct{}{}
+	s.strangers = append(s.strangers, p)
+	return p
+}
+
+// enter gives p its lane, once the connection that had it has finished.
+func (s *Server) enter(p *Peer) {
+	s.mu.Lock()
+	s.recognise(p)
+	previous := s.lanes[p.lane]
+	s.lanes[p.lane] = p
+	s.mu.Unlock()
+	if previous != nil {
+		previous.Close()
+		<-previous.finished
+	}
+}
+
+func (s *Server) recognise(p *Peer) {
+	for i, stranger := range s.strangers {
+		if stranger == p {
+			s.strangers = append(s.strangers[:i], s.strangers[i+1:]...)
+			return
+		}
+	}
+}
+
+func (s *Server) leave(p *Peer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.recognise(p)
+	delete(s.peers, p)
+	if s.lanes[p.lane] == p {
+		delete(s.lanes, p.lane)
+	}
+}
