@@ -8,6 +8,7 @@ import (
 	"net"
 	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/furrowfs/furrow/internal/auth"
@@ -35,6 +36,11 @@ func (s *Server) stayRegistered() {
 		}
 		if fault.KindOf(err) == fault.Final && !s.isReady() {
 			s.stop(err)
+			return
+		}
+		if errors.Is(err, syscall.ESHUTDOWN) {
+			s.config.Log.Info("drained; stopping")
+			s.stop(nil)
 			return
 		}
 		if err.Error() != said {

@@ -292,7 +292,7 @@ func (l *Link) setUp(ctx context.Context, c *Conn, t Transport) (*path, error) {
 
 func (l *Link) settle(c *channel, p *path) {
 	if before := c.path.Swap(p); before.reason != p.reason {
-		l.links.options.Log.Info("link", "gfsd", l.peer.Load().GetName(), "transport", p.transport, "reason", p.reason)
+		l.links.options.Log.Info("link", "to", l.peer.Load().GetName(), "transport", p.transport, "reason", p.reason)
 	}
 	if !c.alive() {
 		c.close()

@@ -99,7 +99,7 @@ var (
 	Lock         = method[pb.LockRequest, pb.LockReply](82, 0)
 	AwaitLock    = method[pb.LockRequest, pb.Empty](83, polls)
 	AcquireToken = method[pb.TokenRequest, pb.AttrReply](84, 0)
-	ReturnToken  = method[pb.InodeRequest, pb.Empty](85, 0)
+	ReturnToken  = method[pb.TokenRequest, pb.Empty](85, 0)
 	StatFS       = method[pb.InodeRequest, pb.StatFSReply](86, polls)
 )
 

@@ -566,9 +566,11 @@ type Health struct {
 	Chunks          uint64                 `protobuf:"varint,1,opt,name=chunks,proto3" json:"chunks,omitempty"`
 	UnderReplicated uint64                 `protobuf:"varint,2,opt,name=under_replicated,json=underReplicated,proto3" json:"under_replicated,omitempty"`
 	// No copy is on a server that is up.
-	Unavailable   uint64 `protobuf:"varint,3,opt,name=unavailable,proto3" json:"unavailable,omitempty"`
-	Damaged       uint64 `protobuf:"varint,4,opt,name=damaged,proto3" json:"damaged,omitempty"`
-	Checked       int64  `protobuf:"fixed64,5,opt,name=checked,proto3" json:"checked,omitempty"`
+	Unavailable uint64 `protobuf:"varint,3,opt,name=unavailable,proto3" json:"unavailable,omitempty"`
+	Damaged     uint64 `protobuf:"varint,4,opt,name=damaged,proto3" json:"damaged,omitempty"`
+	Checked     int64  `protobuf:"fixed64,5,opt,name=checked,proto3" json:"checked,omitempty"`
+	// The most that any chunk should have.
+	MostReplicas  uint32 `protobuf:"varint,6,opt,name=most_replicas,json=mostReplicas,proto3" json:"most_replicas,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -634,6 +636,13 @@ func (x *Health) GetDamaged() uint64 {
 func (x *Health) GetChecked() int64 {
 	if x != nil {
 		return x.Checked
+	}
+	return 0
+}
+
+func (x *Health) GetMostReplicas() uint32 {
+	if x != nil {
+		return x.MostReplicas
 	}
 	return 0
 }
@@ -1380,6 +1389,84 @@ func (x *StepRequest) GetCancel() bool {
 	return false
 }
 
+// StepCursor is what gfmd puts in a cursor. Clients pass it back unread.
+type StepCursor struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Phase  uint32                 `protobuf:"varint,1,opt,name=phase,proto3" json:"phase,omitempty"`
+	Key    []byte                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Server uint32                 `protobuf:"varint,3,opt,name=server,proto3" json:"server,omitempty"`
+	Part   uint32                 `protobuf:"varint,4,opt,name=part,proto3" json:"part,omitempty"`
+	// Bytes of chunks, by server.
+	Stored        map[uint32]int64 `protobuf:"bytes,5,rep,name=stored,proto3" json:"stored,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StepCursor) Reset() {
+	*x = StepCursor{}
+	mi := &file_admin_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StepCursor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StepCursor) ProtoMessage() {}
+
+func (x *StepCursor) ProtoReflect() protoreflect.Message {
+	mi := &file_admin_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StepCursor.ProtoReflect.Descriptor instead.
+func (*StepCursor) Descriptor() ([]byte, []int) {
+	return file_admin_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *StepCursor) GetPhase() uint32 {
+	if x != nil {
+		return x.Phase
+	}
+	return 0
+}
+
+func (x *StepCursor) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *StepCursor) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *StepCursor) GetPart() uint32 {
+	if x != nil {
+		return x.Part
+	}
+	return 0
+}
+
+func (x *StepCursor) GetStored() map[uint32]int64 {
+	if x != nil {
+		return x.Stored
+	}
+	return nil
+}
+
 type StepReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Absent after the last step.
@@ -1394,7 +1481,7 @@ type StepReply struct {
 
 func (x *StepReply) Reset() {
 	*x = StepReply{}
-	mi := &file_admin_proto_msgTypes[18]
+	mi := &file_admin_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1406,7 +1493,7 @@ func (x *StepReply) String() string {
 func (*StepReply) ProtoMessage() {}
 
 func (x *StepReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[18]
+	mi := &file_admin_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1419,7 +1506,7 @@ func (x *StepReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepReply.ProtoReflect.Descriptor instead.
 func (*StepReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{18}
+	return file_admin_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *StepReply) GetCursor() []byte {
@@ -1465,7 +1552,7 @@ type WhereReply_Chunk struct {
 
 func (x *WhereReply_Chunk) Reset() {
 	*x = WhereReply_Chunk{}
-	mi := &file_admin_proto_msgTypes[19]
+	mi := &file_admin_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1477,7 +1564,7 @@ func (x *WhereReply_Chunk) String() string {
 func (*WhereReply_Chunk) ProtoMessage() {}
 
 func (x *WhereReply_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[19]
+	mi := &file_admin_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1590,13 +1677,14 @@ const file_admin_proto_rawDesc = "" +
 	"\bdraining\x18\x05 \x01(\bR\bdraining\x12#\n" +
 	"\x05space\x18\x06 \x01(\v2\r.furrow.SpaceR\x05space\x12)\n" +
 	"\atraffic\x18\a \x01(\v2\x0f.furrow.TrafficR\atraffic\x12\x1c\n" +
-	"\ttransport\x18\b \x01(\tR\ttransport\"\xa1\x01\n" +
+	"\ttransport\x18\b \x01(\tR\ttransport\"\xc6\x01\n" +
 	"\x06Health\x12\x16\n" +
 	"\x06chunks\x18\x01 \x01(\x04R\x06chunks\x12)\n" +
 	"\x10under_replicated\x18\x02 \x01(\x04R\x0funderReplicated\x12 \n" +
 	"\vunavailable\x18\x03 \x01(\x04R\vunavailable\x12\x18\n" +
 	"\adamaged\x18\x04 \x01(\x04R\adamaged\x12\x18\n" +
-	"\achecked\x18\x05 \x01(\x10R\achecked\"\x88\x02\n" +
+	"\achecked\x18\x05 \x01(\x10R\achecked\x12#\n" +
+	"\rmost_replicas\x18\x06 \x01(\rR\fmostReplicas\"\x88\x02\n" +
 	"\vStatusReply\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12.\n" +
 	"\aservers\x18\x02 \x03(\v2\x14.furrow.ServerStatusR\aservers\x12\x18\n" +
@@ -1668,7 +1756,17 @@ const file_admin_proto_rawDesc = "" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06repair\x18\x02 \x01(\bR\x06repair\x12\x16\n" +
 	"\x06server\x18\x03 \x01(\tR\x06server\x12\x16\n" +
-	"\x06cancel\x18\x04 \x01(\bR\x06cancel\"~\n" +
+	"\x06cancel\x18\x04 \x01(\bR\x06cancel\"\xd3\x01\n" +
+	"\n" +
+	"StepCursor\x12\x14\n" +
+	"\x05phase\x18\x01 \x01(\rR\x05phase\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\x12\x16\n" +
+	"\x06server\x18\x03 \x01(\rR\x06server\x12\x12\n" +
+	"\x04part\x18\x04 \x01(\rR\x04part\x126\n" +
+	"\x06stored\x18\x05 \x03(\v2\x1e.furrow.StepCursor.StoredEntryR\x06stored\x1a9\n" +
+	"\vStoredEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"~\n" +
 	"\tStepReply\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06chunks\x18\x02 \x01(\x04R\x06chunks\x12\x14\n" +
@@ -1694,7 +1792,7 @@ func file_admin_proto_rawDescGZIP() []byte {
 }
 
 var file_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_admin_proto_goTypes = []any{
 	(Problem)(0),             // 0: furrow.Problem
 	(*Restarts)(nil),         // 1: furrow.Restarts
@@ -1715,49 +1813,52 @@ var file_admin_proto_goTypes = []any{
 	(*WhereReply)(nil),       // 16: furrow.WhereReply
 	(*Finding)(nil),          // 17: furrow.Finding
 	(*StepRequest)(nil),      // 18: furrow.StepRequest
-	(*StepReply)(nil),        // 19: furrow.StepReply
-	(*WhereReply_Chunk)(nil), // 20: furrow.WhereReply.Chunk
-	(*Key)(nil),              // 21: furrow.Key
-	(*Space)(nil),            // 22: furrow.Space
-	(*ChunkName)(nil),        // 23: furrow.ChunkName
-	(*Traffic)(nil),          // 24: furrow.Traffic
-	(*Peer)(nil),             // 25: furrow.Peer
-	(*StatFSReply)(nil),      // 26: furrow.StatFSReply
-	(Encoding)(0),            // 27: furrow.Encoding
-	(*Header)(nil),           // 28: furrow.Header
+	(*StepCursor)(nil),       // 19: furrow.StepCursor
+	(*StepReply)(nil),        // 20: furrow.StepReply
+	(*WhereReply_Chunk)(nil), // 21: furrow.WhereReply.Chunk
+	nil,                      // 22: furrow.StepCursor.StoredEntry
+	(*Key)(nil),              // 23: furrow.Key
+	(*Space)(nil),            // 24: furrow.Space
+	(*ChunkName)(nil),        // 25: furrow.ChunkName
+	(*Traffic)(nil),          // 26: furrow.Traffic
+	(*Peer)(nil),             // 27: furrow.Peer
+	(*StatFSReply)(nil),      // 28: furrow.StatFSReply
+	(Encoding)(0),            // 29: furrow.Encoding
+	(*Header)(nil),           // 30: furrow.Header
 }
 var file_admin_proto_depIdxs = []int32{
 	1,  // 0: furrow.RegisterRequest.restarts:type_name -> furrow.Restarts
-	21, // 1: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
-	21, // 2: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
-	22, // 3: furrow.HeartbeatRequest.space:type_name -> furrow.Space
-	23, // 4: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
-	24, // 5: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
-	25, // 6: furrow.ServerStatus.peer:type_name -> furrow.Peer
-	22, // 7: furrow.ServerStatus.space:type_name -> furrow.Space
-	24, // 8: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
+	23, // 1: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
+	23, // 2: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
+	24, // 3: furrow.HeartbeatRequest.space:type_name -> furrow.Space
+	25, // 4: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
+	26, // 5: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
+	27, // 6: furrow.ServerStatus.peer:type_name -> furrow.Peer
+	24, // 7: furrow.ServerStatus.space:type_name -> furrow.Space
+	26, // 8: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
 	6,  // 9: furrow.StatusReply.servers:type_name -> furrow.ServerStatus
 	9,  // 10: furrow.StatusReply.policy:type_name -> furrow.Policy
-	26, // 11: furrow.StatusReply.space:type_name -> furrow.StatFSReply
+	28, // 11: furrow.StatusReply.space:type_name -> furrow.StatFSReply
 	7,  // 12: furrow.StatusReply.health:type_name -> furrow.Health
-	27, // 13: furrow.Policy.encoding:type_name -> furrow.Encoding
-	28, // 14: furrow.PolicyRequest.header:type_name -> furrow.Header
-	27, // 15: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
+	29, // 13: furrow.Policy.encoding:type_name -> furrow.Encoding
+	30, // 14: furrow.PolicyRequest.header:type_name -> furrow.Header
+	29, // 15: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
 	9,  // 16: furrow.PolicyReply.own:type_name -> furrow.Policy
 	9,  // 17: furrow.PolicyReply.effective:type_name -> furrow.Policy
-	28, // 18: furrow.QuotaRequest.header:type_name -> furrow.Header
+	30, // 18: furrow.QuotaRequest.header:type_name -> furrow.Header
 	12, // 19: furrow.QuotaReply.limit:type_name -> furrow.Usage
 	12, // 20: furrow.QuotaReply.used:type_name -> furrow.Usage
-	28, // 21: furrow.WhereRequest.header:type_name -> furrow.Header
-	20, // 22: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
+	30, // 21: furrow.WhereRequest.header:type_name -> furrow.Header
+	21, // 22: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
 	0,  // 23: furrow.Finding.problem:type_name -> furrow.Problem
-	23, // 24: furrow.Finding.chunk:type_name -> furrow.ChunkName
-	17, // 25: furrow.StepReply.findings:type_name -> furrow.Finding
-	26, // [26:26] is the sub-list for method output_type
-	26, // [26:26] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	25, // 24: furrow.Finding.chunk:type_name -> furrow.ChunkName
+	22, // 25: furrow.StepCursor.stored:type_name -> furrow.StepCursor.StoredEntry
+	17, // 26: furrow.StepReply.findings:type_name -> furrow.Finding
+	27, // [27:27] is the sub-list for method output_type
+	27, // [27:27] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_admin_proto_init() }
@@ -1776,7 +1877,7 @@ func file_admin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_admin_proto_rawDesc), len(file_admin_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   20,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

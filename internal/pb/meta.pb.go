@@ -387,8 +387,8 @@ type LookupRequest struct {
 	Dir    uint64                 `protobuf:"varint,2,opt,name=dir,proto3" json:"dir,omitempty"`
 	// Followed until they end or one is a symbolic link.
 	Names [][]byte `protobuf:"bytes,3,rep,name=names,proto3" json:"names,omitempty"`
-	// Cached names that led to dir. If the name is absent and one of these no
-	// longer holds, the answer is ESTALE.
+	// Cached names that led to dir. If a name is absent, or none is given, and
+	// one of these no longer holds, the answer is ESTALE.
 	Trail         []*Link `protobuf:"bytes,4,rep,name=trail,proto3" json:"trail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -693,7 +693,7 @@ type SetAttrRequest struct {
 	MtimeNow bool                   `protobuf:"varint,10,opt,name=mtime_now,json=mtimeNow,proto3" json:"mtime_now,omitempty"`
 	// An open that allows writing, for ftruncate.
 	Handle uint64 `protobuf:"varint,11,opt,name=handle,proto3" json:"handle,omitempty"`
-	// Clear the set-id bits, as a write by this caller would.
+	// Clear the set-id bits, as a write does.
 	DropSetId     bool `protobuf:"varint,12,opt,name=drop_set_id,json=dropSetId,proto3" json:"drop_set_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1507,11 +1507,10 @@ type OpenRequest struct {
 	Execute   bool   `protobuf:"varint,8,opt,name=execute,proto3" json:"execute,omitempty"`
 	Create    bool   `protobuf:"varint,9,opt,name=create,proto3" json:"create,omitempty"`
 	Exclusive bool   `protobuf:"varint,10,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
-	Truncate  bool   `protobuf:"varint,11,opt,name=truncate,proto3" json:"truncate,omitempty"`
-	Mode      uint32 `protobuf:"varint,12,opt,name=mode,proto3" json:"mode,omitempty"`
-	Umask     uint32 `protobuf:"varint,13,opt,name=umask,proto3" json:"umask,omitempty"`
+	Mode      uint32 `protobuf:"varint,11,opt,name=mode,proto3" json:"mode,omitempty"`
+	Umask     uint32 `protobuf:"varint,12,opt,name=umask,proto3" json:"umask,omitempty"`
 	// Cached names that led here; ESTALE if one no longer holds.
-	Trail         []*Link `protobuf:"bytes,14,rep,name=trail,proto3" json:"trail,omitempty"`
+	Trail         []*Link `protobuf:"bytes,13,rep,name=trail,proto3" json:"trail,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1612,13 +1611,6 @@ func (x *OpenRequest) GetCreate() bool {
 func (x *OpenRequest) GetExclusive() bool {
 	if x != nil {
 		return x.Exclusive
-	}
-	return false
-}
-
-func (x *OpenRequest) GetTruncate() bool {
-	if x != nil {
-		return x.Truncate
 	}
 	return false
 }
@@ -1911,7 +1903,9 @@ type Failure struct {
 	Server uint32                 `protobuf:"varint,3,opt,name=server,proto3" json:"server,omitempty"`
 	Fault  Fault                  `protobuf:"varint,4,opt,name=fault,proto3,enum=furrow.Fault" json:"fault,omitempty"`
 	// The client has no unpublished write in the chunk.
-	Unwritten     bool `protobuf:"varint,5,opt,name=unwritten,proto3" json:"unwritten,omitempty"`
+	Unwritten bool `protobuf:"varint,5,opt,name=unwritten,proto3" json:"unwritten,omitempty"`
+	// The previous attempt failed on the same server.
+	Repeated      bool `protobuf:"varint,6,opt,name=repeated,proto3" json:"repeated,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1977,6 +1971,13 @@ func (x *Failure) GetFault() Fault {
 func (x *Failure) GetUnwritten() bool {
 	if x != nil {
 		return x.Unwritten
+	}
+	return false
+}
+
+func (x *Failure) GetRepeated() bool {
+	if x != nil {
+		return x.Repeated
 	}
 	return false
 }
@@ -2216,7 +2217,6 @@ type PublishRequest struct {
 	Sync bool `protobuf:"varint,4,opt,name=sync,proto3" json:"sync,omitempty"`
 	// Grow the file to at least this size, for fallocate.
 	MinSize       int64 `protobuf:"varint,5,opt,name=min_size,json=minSize,proto3" json:"min_size,omitempty"`
-	ReleaseToken  bool  `protobuf:"varint,6,opt,name=release_token,json=releaseToken,proto3" json:"release_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2284,13 +2284,6 @@ func (x *PublishRequest) GetMinSize() int64 {
 		return x.MinSize
 	}
 	return 0
-}
-
-func (x *PublishRequest) GetReleaseToken() bool {
-	if x != nil {
-		return x.ReleaseToken
-	}
-	return false
 }
 
 type PublishReply struct {
@@ -2672,8 +2665,10 @@ type AttachRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Host  string                 `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
 	// The gfsd to prefer, in place of one on the host.
-	Near          string     `protobuf:"bytes,2,opt,name=near,proto3" json:"near,omitempty"`
-	Holdings      []*Holding `protobuf:"bytes,3,rep,name=holdings,proto3" json:"holdings,omitempty"`
+	Near     string     `protobuf:"bytes,2,opt,name=near,proto3" json:"near,omitempty"`
+	Holdings []*Holding `protobuf:"bytes,3,rep,name=holdings,proto3" json:"holdings,omitempty"`
+	// The lease under which the locks and tokens were taken.
+	Lease         uint64 `protobuf:"fixed64,4,opt,name=lease,proto3" json:"lease,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2729,10 +2724,17 @@ func (x *AttachRequest) GetHoldings() []*Holding {
 	return nil
 }
 
+func (x *AttachRequest) GetLease() uint64 {
+	if x != nil {
+		return x.Lease
+	}
+	return 0
+}
+
 type AttachReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// gfmd had no lease for this client.
-	Fresh bool `protobuf:"varint,1,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	// Differs from the request's if that lease has ended.
+	Lease uint64 `protobuf:"fixed64,1,opt,name=lease,proto3" json:"lease,omitempty"`
 	// Files whose opens, locks or token could not be restored.
 	Lost          []uint64 `protobuf:"varint,2,rep,packed,name=lost,proto3" json:"lost,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2769,11 +2771,11 @@ func (*AttachReply) Descriptor() ([]byte, []int) {
 	return file_meta_proto_rawDescGZIP(), []int{34}
 }
 
-func (x *AttachReply) GetFresh() bool {
+func (x *AttachReply) GetLease() uint64 {
 	if x != nil {
-		return x.Fresh
+		return x.Lease
 	}
-	return false
+	return 0
 }
 
 func (x *AttachReply) GetLost() []uint64 {
@@ -3089,7 +3091,7 @@ const file_meta_proto_rawDesc = "" +
 	"\n" +
 	"XattrReply\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\fR\x05value\x12\x14\n" +
-	"\x05names\x18\x02 \x03(\fR\x05names\"\xe9\x02\n" +
+	"\x05names\x18\x02 \x03(\fR\x05names\"\xcd\x02\n" +
 	"\vOpenRequest\x12&\n" +
 	"\x06header\x18\x01 \x01(\v2\x0e.furrow.HeaderR\x06header\x12\x16\n" +
 	"\x06handle\x18\x02 \x01(\x04R\x06handle\x12\x10\n" +
@@ -3101,11 +3103,10 @@ const file_meta_proto_rawDesc = "" +
 	"\aexecute\x18\b \x01(\bR\aexecute\x12\x16\n" +
 	"\x06create\x18\t \x01(\bR\x06create\x12\x1c\n" +
 	"\texclusive\x18\n" +
-	" \x01(\bR\texclusive\x12\x1a\n" +
-	"\btruncate\x18\v \x01(\bR\btruncate\x12\x12\n" +
-	"\x04mode\x18\f \x01(\rR\x04mode\x12\x14\n" +
-	"\x05umask\x18\r \x01(\rR\x05umask\x12\"\n" +
-	"\x05trail\x18\x0e \x03(\v2\f.furrow.LinkR\x05trail\"\xc5\x01\n" +
+	" \x01(\bR\texclusive\x12\x12\n" +
+	"\x04mode\x18\v \x01(\rR\x04mode\x12\x14\n" +
+	"\x05umask\x18\f \x01(\rR\x05umask\x12\"\n" +
+	"\x05trail\x18\r \x03(\v2\f.furrow.LinkR\x05trail\"\xc5\x01\n" +
 	"\tOpenReply\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12\x1e\n" +
 	"\x03dir\x18\x02 \x01(\v2\f.furrow.AttrR\x03dir\x12\x16\n" +
@@ -3128,13 +3129,14 @@ const file_meta_proto_rawDesc = "" +
 	"\breplicas\x18\t \x03(\v2\f.furrow.PeerR\breplicas\x12\x14\n" +
 	"\x05grant\x18\n" +
 	" \x01(\fR\x05grant\x12\x1a\n" +
-	"\bwritable\x18\v \x01(\bR\bwritable\"\x90\x01\n" +
+	"\bwritable\x18\v \x01(\bR\bwritable\"\xac\x01\n" +
 	"\aFailure\x12\x14\n" +
 	"\x05chunk\x18\x01 \x01(\fR\x05chunk\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x16\n" +
 	"\x06server\x18\x03 \x01(\rR\x06server\x12#\n" +
 	"\x05fault\x18\x04 \x01(\x0e2\r.furrow.FaultR\x05fault\x12\x1c\n" +
-	"\tunwritten\x18\x05 \x01(\bR\tunwritten\"\x9d\x01\n" +
+	"\tunwritten\x18\x05 \x01(\bR\tunwritten\x12\x1a\n" +
+	"\brepeated\x18\x06 \x01(\bR\brepeated\"\x9d\x01\n" +
 	"\rLayoutRequest\x12\x16\n" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\x04R\x05index\x12\x14\n" +
@@ -3152,14 +3154,13 @@ const file_meta_proto_rawDesc = "" +
 	"\x06losses\x18\x04 \x01(\x04R\x06losses\x12\x16\n" +
 	"\x06length\x18\x05 \x01(\rR\x06length\x12\x16\n" +
 	"\x06blocks\x18\x06 \x01(\rR\x06blocks\x12\x18\n" +
-	"\apunched\x18\a \x01(\bR\apunched\"\xcb\x01\n" +
+	"\apunched\x18\a \x01(\bR\apunched\"\xa6\x01\n" +
 	"\x0ePublishRequest\x12\x16\n" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12(\n" +
 	"\aextents\x18\x02 \x03(\v2\x0e.furrow.ExtentR\aextents\x12\x19\n" +
 	"\x05mtime\x18\x03 \x01(\x10H\x00R\x05mtime\x88\x01\x01\x12\x12\n" +
 	"\x04sync\x18\x04 \x01(\bR\x04sync\x12\x19\n" +
-	"\bmin_size\x18\x05 \x01(\x03R\aminSize\x12#\n" +
-	"\rrelease_token\x18\x06 \x01(\bR\freleaseTokenB\b\n" +
+	"\bmin_size\x18\x05 \x01(\x03R\aminSizeB\b\n" +
 	"\x06_mtime\"\x80\x01\n" +
 	"\fPublishReply\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12,\n" +
@@ -3190,13 +3191,14 @@ const file_meta_proto_rawDesc = "" +
 	"\x04Open\x12\x16\n" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12\x14\n" +
 	"\x05write\x18\x02 \x01(\bR\x05write\x12\x16\n" +
-	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"d\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"z\n" +
 	"\rAttachRequest\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x12\n" +
 	"\x04near\x18\x02 \x01(\tR\x04near\x12+\n" +
-	"\bholdings\x18\x03 \x03(\v2\x0f.furrow.HoldingR\bholdings\"7\n" +
+	"\bholdings\x18\x03 \x03(\v2\x0f.furrow.HoldingR\bholdings\x12\x14\n" +
+	"\x05lease\x18\x04 \x01(\x06R\x05lease\"7\n" +
 	"\vAttachReply\x12\x14\n" +
-	"\x05fresh\x18\x01 \x01(\bR\x05fresh\x12\x12\n" +
+	"\x05lease\x18\x01 \x01(\x06R\x05lease\x12\x12\n" +
 	"\x04lost\x18\x02 \x03(\x04R\x04lost\"&\n" +
 	"\n" +
 	"RenewReply\x12\x18\n" +

@@ -23,6 +23,50 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type FormatRecord struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FormatRecord) Reset() {
+	*x = FormatRecord{}
+	mi := &file_store_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FormatRecord) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FormatRecord) ProtoMessage() {}
+
+func (x *FormatRecord) ProtoReflect() protoreflect.Message {
+	mi := &file_store_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FormatRecord.ProtoReflect.Descriptor instead.
+func (*FormatRecord) Descriptor() ([]byte, []int) {
+	return file_store_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *FormatRecord) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 type ClusterRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -40,7 +84,7 @@ type ClusterRecord struct {
 
 func (x *ClusterRecord) Reset() {
 	*x = ClusterRecord{}
-	mi := &file_store_proto_msgTypes[0]
+	mi := &file_store_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -52,7 +96,7 @@ func (x *ClusterRecord) String() string {
 func (*ClusterRecord) ProtoMessage() {}
 
 func (x *ClusterRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[0]
+	mi := &file_store_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -65,7 +109,7 @@ func (x *ClusterRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterRecord.ProtoReflect.Descriptor instead.
 func (*ClusterRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{0}
+	return file_store_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *ClusterRecord) GetId() []byte {
@@ -120,7 +164,7 @@ type CounterRecord struct {
 
 func (x *CounterRecord) Reset() {
 	*x = CounterRecord{}
-	mi := &file_store_proto_msgTypes[1]
+	mi := &file_store_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -132,7 +176,7 @@ func (x *CounterRecord) String() string {
 func (*CounterRecord) ProtoMessage() {}
 
 func (x *CounterRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[1]
+	mi := &file_store_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -145,7 +189,7 @@ func (x *CounterRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CounterRecord.ProtoReflect.Descriptor instead.
 func (*CounterRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{1}
+	return file_store_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *CounterRecord) GetNext() uint64 {
@@ -166,7 +210,7 @@ type Parent struct {
 
 func (x *Parent) Reset() {
 	*x = Parent{}
-	mi := &file_store_proto_msgTypes[2]
+	mi := &file_store_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -178,7 +222,7 @@ func (x *Parent) String() string {
 func (*Parent) ProtoMessage() {}
 
 func (x *Parent) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[2]
+	mi := &file_store_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -191,7 +235,7 @@ func (x *Parent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Parent.ProtoReflect.Descriptor instead.
 func (*Parent) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{2}
+	return file_store_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Parent) GetDir() uint64 {
@@ -232,7 +276,7 @@ type InodeRecord struct {
 
 func (x *InodeRecord) Reset() {
 	*x = InodeRecord{}
-	mi := &file_store_proto_msgTypes[3]
+	mi := &file_store_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -244,7 +288,7 @@ func (x *InodeRecord) String() string {
 func (*InodeRecord) ProtoMessage() {}
 
 func (x *InodeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[3]
+	mi := &file_store_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -257,7 +301,7 @@ func (x *InodeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InodeRecord.ProtoReflect.Descriptor instead.
 func (*InodeRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{3}
+	return file_store_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *InodeRecord) GetAttr() *Attr {
@@ -351,7 +395,7 @@ type EntryRecord struct {
 
 func (x *EntryRecord) Reset() {
 	*x = EntryRecord{}
-	mi := &file_store_proto_msgTypes[4]
+	mi := &file_store_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -363,7 +407,7 @@ func (x *EntryRecord) String() string {
 func (*EntryRecord) ProtoMessage() {}
 
 func (x *EntryRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[4]
+	mi := &file_store_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -376,7 +420,7 @@ func (x *EntryRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntryRecord.ProtoReflect.Descriptor instead.
 func (*EntryRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{4}
+	return file_store_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *EntryRecord) GetIno() uint64 {
@@ -416,7 +460,7 @@ type XattrsRecord struct {
 
 func (x *XattrsRecord) Reset() {
 	*x = XattrsRecord{}
-	mi := &file_store_proto_msgTypes[5]
+	mi := &file_store_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -428,7 +472,7 @@ func (x *XattrsRecord) String() string {
 func (*XattrsRecord) ProtoMessage() {}
 
 func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[5]
+	mi := &file_store_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -441,7 +485,7 @@ func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord.ProtoReflect.Descriptor instead.
 func (*XattrsRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{5}
+	return file_store_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *XattrsRecord) GetXattrs() []*XattrsRecord_Xattr {
@@ -464,7 +508,7 @@ type Replica struct {
 
 func (x *Replica) Reset() {
 	*x = Replica{}
-	mi := &file_store_proto_msgTypes[6]
+	mi := &file_store_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -476,7 +520,7 @@ func (x *Replica) String() string {
 func (*Replica) ProtoMessage() {}
 
 func (x *Replica) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[6]
+	mi := &file_store_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -489,7 +533,7 @@ func (x *Replica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replica.ProtoReflect.Descriptor instead.
 func (*Replica) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{6}
+	return file_store_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Replica) GetServer() uint32 {
@@ -544,7 +588,7 @@ type ChunkRecord struct {
 
 func (x *ChunkRecord) Reset() {
 	*x = ChunkRecord{}
-	mi := &file_store_proto_msgTypes[7]
+	mi := &file_store_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -556,7 +600,7 @@ func (x *ChunkRecord) String() string {
 func (*ChunkRecord) ProtoMessage() {}
 
 func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[7]
+	mi := &file_store_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -569,7 +613,7 @@ func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunkRecord.ProtoReflect.Descriptor instead.
 func (*ChunkRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{7}
+	return file_store_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ChunkRecord) GetId() []byte {
@@ -680,7 +724,7 @@ type MarkRecord struct {
 
 func (x *MarkRecord) Reset() {
 	*x = MarkRecord{}
-	mi := &file_store_proto_msgTypes[8]
+	mi := &file_store_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -692,7 +736,7 @@ func (x *MarkRecord) String() string {
 func (*MarkRecord) ProtoMessage() {}
 
 func (x *MarkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[8]
+	mi := &file_store_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -705,7 +749,7 @@ func (x *MarkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MarkRecord.ProtoReflect.Descriptor instead.
 func (*MarkRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{8}
+	return file_store_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *MarkRecord) GetSince() int64 {
@@ -729,7 +773,7 @@ type TreeRecord struct {
 
 func (x *TreeRecord) Reset() {
 	*x = TreeRecord{}
-	mi := &file_store_proto_msgTypes[9]
+	mi := &file_store_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -741,7 +785,7 @@ func (x *TreeRecord) String() string {
 func (*TreeRecord) ProtoMessage() {}
 
 func (x *TreeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[9]
+	mi := &file_store_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -754,7 +798,7 @@ func (x *TreeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TreeRecord.ProtoReflect.Descriptor instead.
 func (*TreeRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{9}
+	return file_store_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *TreeRecord) GetParent() uint64 {
@@ -803,7 +847,7 @@ type ServerRecord struct {
 
 func (x *ServerRecord) Reset() {
 	*x = ServerRecord{}
-	mi := &file_store_proto_msgTypes[10]
+	mi := &file_store_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -815,7 +859,7 @@ func (x *ServerRecord) String() string {
 func (*ServerRecord) ProtoMessage() {}
 
 func (x *ServerRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[10]
+	mi := &file_store_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -828,7 +872,7 @@ func (x *ServerRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerRecord.ProtoReflect.Descriptor instead.
 func (*ServerRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{10}
+	return file_store_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ServerRecord) GetId() uint32 {
@@ -898,13 +942,15 @@ type LeaseRecord struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Credential    uint64                 `protobuf:"fixed64,1,opt,name=credential,proto3" json:"credential,omitempty"`
 	Host          string                 `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Near          string                 `protobuf:"bytes,3,opt,name=near,proto3" json:"near,omitempty"`
+	Id            uint64                 `protobuf:"fixed64,4,opt,name=id,proto3" json:"id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LeaseRecord) Reset() {
 	*x = LeaseRecord{}
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_store_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -916,7 +962,7 @@ func (x *LeaseRecord) String() string {
 func (*LeaseRecord) ProtoMessage() {}
 
 func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_store_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -929,7 +975,7 @@ func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRecord.ProtoReflect.Descriptor instead.
 func (*LeaseRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{11}
+	return file_store_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *LeaseRecord) GetCredential() uint64 {
@@ -946,18 +992,34 @@ func (x *LeaseRecord) GetHost() string {
 	return ""
 }
 
+func (x *LeaseRecord) GetNear() string {
+	if x != nil {
+		return x.Near
+	}
+	return ""
+}
+
+func (x *LeaseRecord) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
 // ResultRecord is the reply to the latest change in one of a client's slots.
 type ResultRecord struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Sequence      uint64                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	Reply         []byte                 `protobuf:"bytes,2,opt,name=reply,proto3" json:"reply,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Sequence uint64                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	Reply    []byte                 `protobuf:"bytes,2,opt,name=reply,proto3" json:"reply,omitempty"`
+	// A hash of the request, so that the reply answers no other.
+	Request       []byte `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ResultRecord) Reset() {
 	*x = ResultRecord{}
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_store_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -969,7 +1031,7 @@ func (x *ResultRecord) String() string {
 func (*ResultRecord) ProtoMessage() {}
 
 func (x *ResultRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_store_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -982,7 +1044,7 @@ func (x *ResultRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResultRecord.ProtoReflect.Descriptor instead.
 func (*ResultRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{12}
+	return file_store_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ResultRecord) GetSequence() uint64 {
@@ -999,6 +1061,13 @@ func (x *ResultRecord) GetReply() []byte {
 	return nil
 }
 
+func (x *ResultRecord) GetRequest() []byte {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
 type ScrubRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The key of the next chunk to check; absent between passes.
@@ -1010,7 +1079,7 @@ type ScrubRecord struct {
 
 func (x *ScrubRecord) Reset() {
 	*x = ScrubRecord{}
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_store_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1022,7 +1091,7 @@ func (x *ScrubRecord) String() string {
 func (*ScrubRecord) ProtoMessage() {}
 
 func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_store_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1035,7 +1104,7 @@ func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRecord.ProtoReflect.Descriptor instead.
 func (*ScrubRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{13}
+	return file_store_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ScrubRecord) GetCursor() []byte {
@@ -1062,7 +1131,7 @@ type XattrsRecord_Xattr struct {
 
 func (x *XattrsRecord_Xattr) Reset() {
 	*x = XattrsRecord_Xattr{}
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_store_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1074,7 +1143,7 @@ func (x *XattrsRecord_Xattr) String() string {
 func (*XattrsRecord_Xattr) ProtoMessage() {}
 
 func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_store_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1087,7 +1156,7 @@ func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord_Xattr.ProtoReflect.Descriptor instead.
 func (*XattrsRecord_Xattr) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{5, 0}
+	return file_store_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *XattrsRecord_Xattr) GetName() []byte {
@@ -1110,7 +1179,9 @@ const file_store_proto_rawDesc = "" +
 	"\n" +
 	"\vstore.proto\x12\x06furrow\x1a\vadmin.proto\x1a\n" +
 	"data.proto\x1a\n" +
-	"meta.proto\x1a\trpc.proto\"\xe5\x01\n" +
+	"meta.proto\x1a\trpc.proto\"(\n" +
+	"\fFormatRecord\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\rR\aversion\"\xe5\x01\n" +
 	"\rClusterRecord\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12%\n" +
 	"\x0eca_certificate\x18\x02 \x01(\fR\rcaCertificate\x12\x15\n" +
@@ -1193,15 +1264,18 @@ const file_store_proto_rawDesc = "" +
 	"\x06domain\x18\x06 \x01(\tR\x06domain\x12,\n" +
 	"\brestarts\x18\a \x01(\v2\x10.furrow.RestartsR\brestarts\x12\x1a\n" +
 	"\bdraining\x18\b \x01(\bR\bdraining\x12\x18\n" +
-	"\aretired\x18\t \x01(\bR\aretired\"A\n" +
+	"\aretired\x18\t \x01(\bR\aretired\"e\n" +
 	"\vLeaseRecord\x12\x1e\n" +
 	"\n" +
 	"credential\x18\x01 \x01(\x06R\n" +
 	"credential\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\tR\x04host\"@\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\x12\x12\n" +
+	"\x04near\x18\x03 \x01(\tR\x04near\x12\x0e\n" +
+	"\x02id\x18\x04 \x01(\x06R\x02id\"Z\n" +
 	"\fResultRecord\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12\x14\n" +
-	"\x05reply\x18\x02 \x01(\fR\x05reply\"A\n" +
+	"\x05reply\x18\x02 \x01(\fR\x05reply\x12\x18\n" +
+	"\arequest\x18\x03 \x01(\fR\arequest\"A\n" +
 	"\vScrubRecord\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x1a\n" +
 	"\bfinished\x18\x02 \x01(\x10R\bfinishedB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
@@ -1218,43 +1292,44 @@ func file_store_proto_rawDescGZIP() []byte {
 	return file_store_proto_rawDescData
 }
 
-var file_store_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_store_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_store_proto_goTypes = []any{
-	(*ClusterRecord)(nil),      // 0: furrow.ClusterRecord
-	(*CounterRecord)(nil),      // 1: furrow.CounterRecord
-	(*Parent)(nil),             // 2: furrow.Parent
-	(*InodeRecord)(nil),        // 3: furrow.InodeRecord
-	(*EntryRecord)(nil),        // 4: furrow.EntryRecord
-	(*XattrsRecord)(nil),       // 5: furrow.XattrsRecord
-	(*Replica)(nil),            // 6: furrow.Replica
-	(*ChunkRecord)(nil),        // 7: furrow.ChunkRecord
-	(*MarkRecord)(nil),         // 8: furrow.MarkRecord
-	(*TreeRecord)(nil),         // 9: furrow.TreeRecord
-	(*ServerRecord)(nil),       // 10: furrow.ServerRecord
-	(*LeaseRecord)(nil),        // 11: furrow.LeaseRecord
-	(*ResultRecord)(nil),       // 12: furrow.ResultRecord
-	(*ScrubRecord)(nil),        // 13: furrow.ScrubRecord
-	(*XattrsRecord_Xattr)(nil), // 14: furrow.XattrsRecord.Xattr
-	(*Key)(nil),                // 15: furrow.Key
-	(*Claims)(nil),             // 16: furrow.Claims
-	(*Attr)(nil),               // 17: furrow.Attr
-	(*Policy)(nil),             // 18: furrow.Policy
-	(*Restarts)(nil),           // 19: furrow.Restarts
-	(*Usage)(nil),              // 20: furrow.Usage
+	(*FormatRecord)(nil),       // 0: furrow.FormatRecord
+	(*ClusterRecord)(nil),      // 1: furrow.ClusterRecord
+	(*CounterRecord)(nil),      // 2: furrow.CounterRecord
+	(*Parent)(nil),             // 3: furrow.Parent
+	(*InodeRecord)(nil),        // 4: furrow.InodeRecord
+	(*EntryRecord)(nil),        // 5: furrow.EntryRecord
+	(*XattrsRecord)(nil),       // 6: furrow.XattrsRecord
+	(*Replica)(nil),            // 7: furrow.Replica
+	(*ChunkRecord)(nil),        // 8: furrow.ChunkRecord
+	(*MarkRecord)(nil),         // 9: furrow.MarkRecord
+	(*TreeRecord)(nil),         // 10: furrow.TreeRecord
+	(*ServerRecord)(nil),       // 11: furrow.ServerRecord
+	(*LeaseRecord)(nil),        // 12: furrow.LeaseRecord
+	(*ResultRecord)(nil),       // 13: furrow.ResultRecord
+	(*ScrubRecord)(nil),        // 14: furrow.ScrubRecord
+	(*XattrsRecord_Xattr)(nil), // 15: furrow.XattrsRecord.Xattr
+	(*Key)(nil),                // 16: furrow.Key
+	(*Claims)(nil),             // 17: furrow.Claims
+	(*Attr)(nil),               // 18: furrow.Attr
+	(*Policy)(nil),             // 19: furrow.Policy
+	(*Restarts)(nil),           // 20: furrow.Restarts
+	(*Usage)(nil),              // 21: furrow.Usage
 }
 var file_store_proto_depIdxs = []int32{
-	15, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
-	15, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
-	16, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
-	17, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
-	2,  // 4: furrow.InodeRecord.parents:type_name -> furrow.Parent
-	18, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
-	14, // 6: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
-	19, // 7: furrow.Replica.restarts:type_name -> furrow.Restarts
-	6,  // 8: furrow.ChunkRecord.replicas:type_name -> furrow.Replica
-	20, // 9: furrow.TreeRecord.limit:type_name -> furrow.Usage
-	20, // 10: furrow.TreeRecord.used:type_name -> furrow.Usage
-	19, // 11: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
+	16, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
+	16, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
+	17, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
+	18, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
+	3,  // 4: furrow.InodeRecord.parents:type_name -> furrow.Parent
+	19, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
+	15, // 6: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
+	20, // 7: furrow.Replica.restarts:type_name -> furrow.Restarts
+	7,  // 8: furrow.ChunkRecord.replicas:type_name -> furrow.Replica
+	21, // 9: furrow.TreeRecord.limit:type_name -> furrow.Usage
+	21, // 10: furrow.TreeRecord.used:type_name -> furrow.Usage
+	20, // 11: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
 	12, // [12:12] is the sub-list for method output_type
 	12, // [12:12] is the sub-list for method input_type
 	12, // [12:12] is the sub-list for extension type_name
@@ -1271,15 +1346,15 @@ func file_store_proto_init() {
 	file_data_proto_init()
 	file_meta_proto_init()
 	file_rpc_proto_init()
-	file_store_proto_msgTypes[3].OneofWrappers = []any{}
-	file_store_proto_msgTypes[7].OneofWrappers = []any{}
+	file_store_proto_msgTypes[4].OneofWrappers = []any{}
+	file_store_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_store_proto_rawDesc), len(file_store_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

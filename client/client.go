@@ -1,0 +1,196 @@
+// Package client reads and writes a Furrow cluster without a mount. It is
+// shaped like package os, with a context first:
+//
+//	c, err := client.Dial(ctx, "cluster.toml", nil)
+//	...
+//	defer c.Close()
+//	f, err := c.Create(ctx, "/data/out")
+//
+// Paths are inside the cluster, and start at its top directory with or without
+// a leading slash. The process's user, groups and umask apply. Errors are
+// [*io/fs.PathError] or [*os.LinkError] around Linux errnos, so
+// errors.Is(err, fs.ErrNotExist) and errors.Is(err, syscall.ENOSPC) work.
+//
+// # Consistency
+//
+// One [Client] sees its own changes at once, through every [File]. Other
+// clients see a file's data when they open it after [File.Close] or [File.Sync]
+// has returned, or take a lock after the writer gave one up. Small writes are
+// buffered, so check the error of Close. Only Sync puts data on disk.
+//
+// A call waits for a server that is restarting, up to [Options.Timeout], and
+// then fails with EIO. A call that its context ends may still have taken
+// effect, but no longer touches the caller's memory.
+//
+// # Speed
+//
+// Sequential reads and writes of less than 1 MiB go through a buffer, which is
+// filled ahead and emptied behind. Larger ones move straight between the
+// caller's memory and the servers, in a pipeline. Over RDMA that memory is
+// registered for the call; a [Buffer] saves even that.
+package client
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"regexp"
+	"strconv"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/engine"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// Transport is how file data moves between the client and a file server.
+type Transport string
+
+// The transports. A named one never falls back: it fails with the cause.
+const (
+	// TransportAuto takes the first of shm, rdma and tcp that works.
+	TransportAuto Transport = "auto"
+	// TransportShm is shared memory, with a server on the same host.
+	TransportShm  Transport = "shm"
+	TransportRDMA Transport = "rdma"
+	TransportTCP  Transport = "tcp"
+)
+
+// Registration is how the caller's memory is opened to RDMA.
+type Registration string
+
+// The kinds of registration.
+const (
+	// RegistrationAuto is dynamic from Options.DynamicFrom upwards, and static below.
+	RegistrationAuto Registration = "auto"
+	// RegistrationStatic copies through an arena that stays registered.
+	RegistrationStatic Registration = "static"
+	// RegistrationDynamic registers the caller's own memory for each call.
+	RegistrationDynamic Registration = "dynamic"
+)
+
+// Options tunes a client. The zero value of each field is its default.
+type Options struct {
+	Transport    Transport
+	Registration Registration
+	// Near names the file server to prefer, in place of one on this host.
+	Near string
+	// Timeout is how long a call waits for a server: 60 s.
+	Timeout time.Duration
+	// AttrCache is how old an open file's size may be: 1 s. Negative means never old.
+	AttrCache time.Duration
+	// BufferMemory bounds the bytes that are read ahead and written behind: 256 MiB.
+	BufferMemory int64
+	// InlineBelow is the size under which data rides on the socket, whatever
+	// the transport: 64 KiB.
+	InlineBelow int
+	// DynamicFrom is the request size from which RegistrationAuto is dynamic: 1 MiB.
+	DynamicFrom int
+	// ArenaSize is what the arena for one server may grow to: 16 MiB.
+	ArenaSize int
+	// PinBudget bounds all pinned memory: 256 MiB, or half the locked-memory
+	// limit if that is less.
+	PinBudget int64
+	// Congestion is TCP's congestion control on data sockets: "reno".
+	Congestion string
+	// Logger hears which transport each link picks, and of failed writes.
+	Logger *slog.Logger
+}
+
+// Client is a connection to a cluster. It is safe for concurrent use.
+type Client struct {
+	engine *engine.Engine
+	caller engine.Caller
+	umask  uint32
+}
+
+// Dial connects to the cluster that a cluster.toml describes. An empty
+// configFile means the one named by $FURROW_CONFIG, and nil options the
+// defaults. ctx bounds only the connecting.
+func Dial(ctx context.Context, configFile string, options *Options) (*Client, error) {
+	cluster, err := config.Load(configFile)
+	if err != nil {
+		return nil, err
+	}
+	var o Options
+	if options != nil {
+		o = *options
+	}
+	e, err := engine.Dial(ctx, cluster, engine.Options{
+		LinkOptions: rpc.LinkOptions{
+			Transport: rpc.Transport(o.Transport), Registration: rpc.Registration(o.Registration),
+			InlineBelow: o.InlineBelow, DynamicFrom: o.DynamicFrom, ArenaSize: o.ArenaSize, PinBudget: o.PinBudget,
+			Congestion: o.Congestion, Deadline: o.Timeout, Log: o.Logger,
+		},
+		Near: o.Near, AttrLife: o.AttrCache, BufferMemory: o.BufferMemory,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &Client{engine: e, caller: engine.Process(), umask: umask()}, nil
+}
+
+// umask reads the mask without the system call, which would briefly change it.
+func umask() uint32 {
+	status, _ := os.ReadFile("/proc/self/status")
+	if m := regexp.MustCompile(`(?m)^Umask:\s*([0-7]+)`).FindSubmatch(status); m != nil {
+		if mask, err := strconv.ParseUint(string(m[1]), 8, 32); err == nil {
+			return uint32(mask)
+		}
+	}
+	return 0o022
+}
+
+// Close stores what open files have buffered, and disconnects. It releases all
+// the client's locks.
+func (c *Client) Close() error { return c.engine.Close(context.Background()) }
+
+// Link is the connection to one file server.
+type Link struct {
+	Server    string
+	Transport Transport
+	// Reason says why it is that transport.
+	Reason string
+}
+
+// Stats says how file data has really moved.
+type Stats struct {
+	// Links are the connections that are open, by server name.
+	Links []Link
+	// The bytes that went on a socket, through shared memory, and by RDMA:
+	// through the arena, from memory registered for the call, and from a Buffer.
+	Socket, Shm, Static, Dynamic, Registered uint64
+}
+
+// Stats returns the counts since Dial.
+func (c *Client) Stats() Stats {
+	links := c.engine.Links()
+	s := Stats{
+		Socket: links.Moved(rpc.BySocket), Shm: links.Moved(rpc.ByShm), Static: links.Moved(rpc.ByStatic),
+		Dynamic: links.Moved(rpc.ByDynamic), Registered: links.Moved(rpc.ByRegistered),
+	}
+	for _, l := range links.Status() {
+		s.Links = append(s.Links, Link{Server: l.Server, Transport: Transport(l.Transport), Reason: l.Reason})
+	}
+	return s
+}
+
+// Buffer is memory that stays registered for RDMA, so that reads into it and
+// writes from it need neither a copy nor a registration. Each server that it is
+// used with can reach all of it. With other transports it is plain memory.
+type Buffer struct{ buffer *rpc.Buffer }
+
+// NewBuffer returns a buffer of zeros, outside the Go heap.
+func (c *Client) NewBuffer(size int) (*Buffer, error) {
+	b, err := c.engine.Links().NewBuffer(size)
+	if err != nil {
+		return nil, err
+	}
+	return &Buffer{b}, nil
+}
+
+// Bytes returns the memory. Any part of it may be passed to a read or a write.
+func (b *Buffer) Bytes() []byte { return b.buffer.Bytes() }
+
+// Close frees the memory, which must not be used again.
+func (b *Buffer) Close() error { return b.buffer.Close() }

@@ -1,0 +1,113 @@
+// Command furrow runs, mounts and administers a Furrow cluster.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/furrowfs/furrow/internal/config"
+)
+
+// Exit statuses.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// usageError is a mistake on the command line.
+type usageError struct{ error }
+
+func usage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// app holds the flags that every command has.
+type app struct {
+	configFile string
+	logLevel   slog.Level
+	logTo      io.Writer
+	// started is set once cobra has accepted the command line.
+	started bool
+}
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal kills
+	a := &app{logTo: os.Stderr}
+	cmd, err := a.root().ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	fmt.Fprintln(os.Stderr, "furrow:", harmless(strings.TrimSpace(err.Error())))
+	if _, wrong := errors.AsType[usageError](err); wrong || !a.started {
+		fmt.Fprintf(os.Stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func (a *app) root() *cobra.Command {
+	root := group("furrow", "Furrow is a distributed POSIX file system for InfiniBand, RoCE and TCP clusters")
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version()
+	root.PersistentFlags().StringVar(&a.configFile, "config", "", "the cluster's cluster.toml (default $"+config.Variable+")")
+	root.PersistentFlags().TextVar(&a.logLevel, "log-level", slog.LevelInfo, "debug, info, warn or error")
+	for _, g := range []struct {
+		title    string
+		commands []*cobra.Command
+	}{
+		{"Servers and mounts:", []*cobra.Command{a.up(), a.gfmd(), a.gfsd(), a.mount()}},
+		{"Files:", []*cobra.Command{a.put(), a.get(), a.ls(), a.cat(), a.stat(), a.mkdir(), a.rm(), a.mv(), a.df()}},
+		{"Administration:", []*cobra.Command{a.status(), a.where(), a.policy(), a.quota(), a.fsck(), a.drain(), a.rebalance()}},
+	} {
+		root.AddGroup(&cobra.Group{ID: g.title, Title: g.title})
+		for _, cmd := range g.commands {
+			cmd.GroupID = g.title
+			root.AddCommand(cmd)
+		}
+	}
+	root.AddCommand(a.version())
+	cobra.EnableCommandSorting = false
+	return root
+}
+
+// command makes a command whose errors, once it runs, are failures and not wrong usage.
+func (a *app) command(use, short string, args cobra.PositionalArgs, do func(ctx context.Context, args []string) error) *cobra.Command {
+	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(cmd *cobra.Command, args []string) error {
+		a.started = true
+		return do(cmd.Context(), args)
+	}}
+}
+
+// group makes a command that only holds others.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name + " COMMAND", Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			cmd.SetOut(os.Stderr)
+			return errors.Join(cmd.Help(), usage("name a command"))
+		}
+		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+			return usage("unknown command %q; did you mean %q?", args[0], near[0])
+		}
+		return usage("unknown command %q", args[0])
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+func (a *app) log() *slog.Logger {
+	return slog.New(slog.NewTextHandler(a.logTo, &slog.HandlerOptions{Level: a.logLevel}))
+}

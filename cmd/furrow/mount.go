@@ -1,0 +1,101 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/syslog"
+	"os"
+	"os/exec"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/furrowfs/furrow/fuse"
+)
+
+// daemonVariable tells a mount that it is the child of furrow mount --daemon.
+const daemonVariable = "FURROW_DAEMON_CHILD"
+
+func (a *app) mountOptions(lists []string) (o fuse.Options, err error) {
+	o.Engine.Log = a.log()
+	return o, asUsage(o.Set(strings.Join(lists, ",")))
+}
+
+func (a *app) mount() *cobra.Command {
+	var lists []string
+	var daemon bool
+	cmd := a.command("mount DIR", "Mount the cluster", cobra.ExactArgs(1), func(ctx context.Context, args []string) error {
+		child := daemon && os.Getenv(daemonVariable) != ""
+		if child {
+			a.logTo = backgroundLog()
+		}
+		options, err := a.mountOptions(lists)
+		if err != nil {
+			return err
+		}
+		cluster, err := a.cluster()
+		if err != nil {
+			return err
+		}
+		if daemon && !child {
+			return startDaemon(ctx)
+		}
+		m, err := fuse.Start(ctx, args[0], cluster, options)
+		if err != nil {
+			return started(ctx, err)
+		}
+		if child {
+			_ = os.Chdir("/") // so as not to keep the caller's directory busy
+		}
+		return serve(ctx, m, "mounted on %s", shown(m.Dir()))
+	})
+	cmd.Long = cmd.Short + ". Stop it with Ctrl-C, umount or fusermount3 -u.\n\nOptions for -o:\n" + fuse.OptionHelp
+	cmd.Flags().StringArrayVarP(&lists, "options", "o", nil, "comma-separated mount options")
+	cmd.Flags().BoolVar(&daemon, "daemon", false, "return once mounted, and go on in the background, logging to syslog")
+	return cmd
+}
+
+// backgroundLog is syslog, if the host has one. A daemon's own output is a pipe
+// that closes once it is ready, so nothing more may go there.
+func backgroundLog() io.Writer {
+	signal.Ignore(syscall.SIGPIPE)
+	if w, err := syslog.New(syslog.LOG_DAEMON|syslog.LOG_INFO, "furrow"); err == nil {
+		return w
+	}
+	return io.Discard
+}
+
+// startDaemon runs this command again in a session of its own, and relays what
+// it says until it is ready or has failed.
+func startDaemon(ctx context.Context) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	cmd := exec.Command(self, os.Args[1:]...)
+	cmd.Env, cmd.SysProcAttr = append(os.Environ(), daemonVariable+"=1"), &syscall.SysProcAttr{Setsid: true}
+	output, err := cmd.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	if cmd.Stderr = cmd.Stdout; cmd.Start() != nil {
+		return fmt.Errorf("cannot start %s", self)
+	}
+	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Signal(syscall.SIGTERM) })()
+	var said []string
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		if strings.HasPrefix(lines.Text(), "ready") {
+			return printf("%s (process %d)\n", lines.Text(), cmd.Process.Pid)
+		}
+		said = append(said, strings.TrimPrefix(lines.Text(), "furrow: "))
+	}
+	if err := cmd.Wait(); len(said) == 0 {
+		return errors.Join(ctx.Err(), fmt.Errorf("the mount ended before it was ready: %w", err))
+	}
+	return errors.New(strings.Join(said, "\n"))
+}

@@ -1,0 +1,139 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"net"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/furrowfs/furrow/gfmd"
+	"github.com/furrowfs/furrow/gfsd"
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/size"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// service is a server or a mount.
+type service interface {
+	Done() <-chan struct{}
+	Close() error
+}
+
+// serve announces a service, and keeps it until it ends or a signal comes.
+func serve(ctx context.Context, s service, format string, args ...any) error {
+	if err := printf("ready: "+format+"\n", args...); err != nil {
+		return errors.Join(err, s.Close())
+	}
+	select {
+	case <-ctx.Done():
+	case <-s.Done():
+	}
+	return s.Close()
+}
+
+// started makes a signal during start-up a clean stop.
+func started(ctx context.Context, err error) error {
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return err
+}
+
+func checkPlace(dir, listen string) error {
+	if dir == "" {
+		return usage("--dir is required")
+	}
+	if _, _, err := net.SplitHostPort(listen); err != nil {
+		return usage("--listen %q is not HOST:PORT", listen)
+	}
+	return nil
+}
+
+func metaFlags(flags *pflag.FlagSet, c *gfmd.Config) {
+	c.Timers, c.RepairRate, c.ScrubRate = timing.Default(), 200*size.MiB, 20*size.MiB
+	flags.StringVar(&c.Advertise, "advertise", "", "the `HOST` or HOST:PORT that others dial, if not that of --listen")
+	flags.IntVar(&c.MinReplicas, "min-replicas", 1, "the fewest copies that a write may go to, where a policy asks for more")
+	flags.Var((*size.Bytes)(&c.RepairRate), "repair-rate", "bytes a second that repair, drain and rebalance copy; 0 for no limit")
+	flags.Var((*size.Bytes)(&c.ScrubRate), "scrub-rate", "bytes a second that the scrub checks; 0 for no limit")
+	flags.DurationVar(&c.Timers.RepairAfter, "repair-after", c.Timers.RepairAfter, "how long a gfsd may be down before its copies are rebuilt")
+	flags.DurationVar(&c.Timers.ScrubEvery, "scrub-every", c.Timers.ScrubEvery, "the pause between two checks of all data")
+	flags.DurationVar(&c.Timers.SealAfter, "seal-after", c.Timers.SealAfter, "how long after its writing a chunk is synced and sealed")
+	flags.DurationVar(&c.Timers.ServerLease, "server-lease", c.Timers.ServerLease, "how long a silent gfsd is waited for before writes go on without it")
+	flags.DurationVar(&c.Timers.ClientLease, "client-lease", c.Timers.ClientLease, "how long a silent client keeps its locks")
+}
+
+func checkMeta(c gfmd.Config) error {
+	const shortest = 100 * time.Millisecond
+	switch t := c.Timers; {
+	case c.MinReplicas < 1:
+		return usage("--min-replicas must be at least 1")
+	case min(t.ScrubEvery, t.SealAfter, t.ServerLease, t.ClientLease) < shortest || t.RepairAfter < 0:
+		return usage("--scrub-every, --seal-after and the leases must be at least %v, and --repair-after not negative", shortest)
+	}
+	return checkPlace(c.Dir, c.Listen)
+}
+
+func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
+	c.Floor = gfsd.AutoFloor
+	flags.StringVar((*string)(&c.Transport), "transport", string(rpc.Auto), "what to offer beside tcp: auto (all that work), shm, rdma, or tcp for nothing")
+	flags.Var((*size.Bytes)(&c.Capacity), "capacity", "the most that a gfsd stores; 0 for the whole disk")
+	flags.Var((*size.Bytes)(&c.Floor), "floor", "the free space to leave on the disk")
+	flags.Lookup("floor").DefValue = "1%, at most 1 GiB"
+	flags.StringVar(&c.Congestion, "congestion", rpc.DefaultCongestion, "TCP congestion control of data sockets")
+}
+
+func (a *app) gfmd() *cobra.Command {
+	var c gfmd.Config
+	cmd := a.command("gfmd --dir DIR", "Run the metadata server; in a new directory, found a cluster", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+		if err := checkMeta(c); err != nil {
+			return err
+		}
+		c.Log = a.log()
+		s, err := gfmd.Start(ctx, c)
+		if err != nil {
+			return started(ctx, err)
+		}
+		return serve(ctx, s, "gfmd on %s; the cluster's configuration is %s", s.Addr(), shown(filepath.Join(c.Dir, config.FileName)))
+	})
+	cmd.Flags().StringVar(&c.Dir, "dir", "", "the directory for the metadata and cluster.toml")
+	cmd.Flags().StringVar(&c.Listen, "listen", "127.0.0.1:7601", "the `HOST:PORT` to listen on")
+	metaFlags(cmd.Flags(), &c)
+	return cmd
+}
+
+func (a *app) gfsd() *cobra.Command {
+	var c gfsd.Config
+	cmd := a.command("gfsd --dir DIR", "Run a file server; in a new directory, join the cluster", cobra.NoArgs, func(ctx context.Context, _ []string) (err error) {
+		if err := errors.Join(checkPlace(c.Dir, c.Listen), asUsage(c.Transport.Check())); err != nil {
+			return err
+		}
+		if c.Cluster, err = a.cluster(); err != nil {
+			return err
+		}
+		c.Log = a.log()
+		s, err := gfsd.Start(ctx, c)
+		if err != nil {
+			return started(ctx, err)
+		}
+		return serve(ctx, s, "gfsd %s on %s", s.Name(), s.Addr())
+	})
+	cmd.Flags().StringVar(&c.Dir, "dir", "", "the directory for the chunks")
+	cmd.Flags().StringVar(&c.Listen, "listen", "127.0.0.1:0", "the `HOST:PORT` to listen on; port 0 takes any")
+	cmd.Flags().StringVar(&c.Advertise, "advertise", "", "the `HOST` or HOST:PORT that others dial, if not that of --listen")
+	cmd.Flags().StringVar(&c.Name, "name", "", "the server's name (default: the one from last time, or the host's)")
+	cmd.Flags().StringVar(&c.Domain, "domain", "", "the failure domain, such as a rack (default: the host)")
+	dataFlags(cmd.Flags(), &c)
+	return cmd
+}
+
+func asUsage(err error) error {
+	if err == nil {
+		return nil
+	}
+	return usageError{err}
+}

@@ -1,0 +1,178 @@
+package main
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"math"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/furrowfs/furrow/internal/engine"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/size"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+type serverStatus struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	Host    string `json:"host"`
+	Domain  string `json:"domain"`
+	// State is up, draining or down.
+	State string `json:"state"`
+	Total uint64 `json:"total_bytes"`
+	Free  uint64 `json:"free_bytes"`
+	// Transport and Reason are those of the link from here.
+	Transport string `json:"transport"`
+	Reason    string `json:"reason"`
+	// RDMA is what the server says of its own host.
+	RDMA      string `json:"rdma"`
+	PeerBytes uint64 `json:"peer_bytes"`
+}
+
+type clusterStatus struct {
+	Cluster  string         `json:"cluster"`
+	Clients  uint32         `json:"clients"`
+	Replicas uint32         `json:"replicas"`
+	Total    uint64         `json:"total_bytes"`
+	Free     uint64         `json:"free_bytes"`
+	Chunks   chunkHealth    `json:"chunks"`
+	Servers  []serverStatus `json:"servers"`
+	Warnings []string       `json:"warnings"`
+}
+
+type chunkHealth struct {
+	UnderReplicated uint64 `json:"under_replicated"`
+	Unavailable     uint64 `json:"unavailable"`
+	Damaged         uint64 `json:"damaged"`
+}
+
+func (a *app) status() *cobra.Command {
+	var asJSON bool
+	return jsonFlag(a.administering("status", "Show the servers, their space, and the transport to each", cobra.NoArgs, func(ctx context.Context, e *engine.Engine, _ []string) error {
+		s, err := gatherStatus(ctx, e)
+		switch {
+		case err != nil:
+			return err
+		case asJSON:
+			return printJSON(s)
+		}
+		return s.print()
+	}), &asJSON)
+}
+
+func gatherStatus(ctx context.Context, e *engine.Engine) (*clusterStatus, error) {
+	r, err := engine.Call(ctx, e, rpc.Status, &pb.Empty{})
+	if err != nil {
+		return nil, err
+	}
+	probes, err := e.Probe(ctx, math.MaxInt)
+	s := &clusterStatus{
+		Cluster: hex.EncodeToString(r.Cluster), Clients: max(r.Clients, 1) - 1, Replicas: r.Policy.GetReplicas(),
+		Total: r.Space.GetTotalBytes(), Free: r.Space.GetFreeBytes(), Servers: []serverStatus{}, Warnings: append([]string{}, r.Warnings...),
+		Chunks: chunkHealth{r.Health.GetUnderReplicated(), r.Health.GetUnavailable(), r.Health.GetDamaged()},
+	}
+	for _, m := range r.Servers {
+		server := serverStatus{
+			Name: m.Peer.GetName(), Address: m.Peer.GetAddress(), Host: m.Host, Domain: m.Domain, State: "up",
+			Total: m.Space.GetTotal(), Free: m.Space.GetFree(), RDMA: m.Transport, PeerBytes: m.Traffic.GetPeerBytes(),
+		}
+		if !m.Up {
+			server.State = "down"
+		} else if m.Draining {
+			server.State = "draining"
+		}
+		for _, p := range probes {
+			if p.Server == server.Name && p.Err != nil {
+				server.Transport, server.Reason = "none", p.Err.Error()
+			} else if p.Server == server.Name {
+				server.Transport, server.Reason = string(p.Transport), p.Reason
+			}
+		}
+		s.Servers = append(s.Servers, server)
+	}
+	return s, err
+}
+
+func (s *clusterStatus) print() error {
+	t := newTable()
+	t.row("cluster", s.Cluster)
+	t.row("space", fmt.Sprintf("%v free of %v", size.Bytes(s.Free), size.Bytes(s.Total)))
+	if t.row("clients", fmt.Sprint(s.Clients)); s.Replicas == 1 {
+		t.row("replicas", "1: a lost disk loses data (to keep two copies: furrow policy set / replicas=2)")
+	} else {
+		t.row("replicas", fmt.Sprint(s.Replicas))
+	}
+	if h := s.Chunks; h != (chunkHealth{}) {
+		t.row("chunks", fmt.Sprintf("%d under-replicated, %d unavailable, %d damaged (furrow fsck names the files)", h.UnderReplicated, h.Unavailable, h.Damaged))
+	}
+	t.row()
+	t.row("GFSD", "STATE", "ADDRESS", "DOMAIN", "FREE", "TOTAL", "TRANSPORT FROM HERE")
+	for _, server := range s.Servers {
+		link := "-"
+		if server.Transport != "" {
+			link = fmt.Sprintf("%s (%s)", server.Transport, harmless(server.Reason))
+		}
+		t.row(server.Name, server.State, shown(server.Address), shown(server.Domain), size.Bytes(server.Free).String(), size.Bytes(server.Total).String(), link)
+	}
+	for _, warning := range s.Warnings {
+		t.row("warning: " + harmless(warning))
+	}
+	return t.Flush()
+}
+
+type chunkPlace struct {
+	Index      uint64   `json:"index"`
+	Replicas   []string `json:"replicas"`
+	Cached     []string `json:"cached"`
+	ID         string   `json:"id"`
+	Length     uint32   `json:"length"`
+	Epoch      uint64   `json:"epoch"`
+	Generation uint64   `json:"generation"`
+	Sealed     bool     `json:"sealed"`
+}
+
+func (a *app) where() *cobra.Command {
+	var asJSON bool
+	return jsonFlag(a.administering("where PATH", "Show which servers hold a file's chunks", cobra.ExactArgs(1), func(ctx context.Context, e *engine.Engine, args []string) error {
+		chunks, err := locate(ctx, e, args[0])
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return printJSON(struct {
+				Chunks []chunkPlace `json:"chunks"`
+			}{chunks})
+		}
+		t := newTable()
+		t.row("CHUNK", "LENGTH", "STATE", "ID", "REPLICAS")
+		for _, c := range chunks {
+			state := map[bool]string{true: "sealed", false: "open"}[c.Sealed]
+			t.row(fmt.Sprint(c.Index), size.Bytes(c.Length).String(), state, c.ID, strings.Join(c.Replicas, " "))
+		}
+		return t.Flush()
+	}), &asJSON)
+}
+
+func locate(ctx context.Context, e *engine.Engine, path string) ([]chunkPlace, error) {
+	found, err := resolve(ctx, e, "where", path)
+	if err == nil && found.Is(syscall.S_IFDIR) {
+		err = about("where", path, syscall.EISDIR)
+	}
+	chunks := []chunkPlace{}
+	for from, more := uint64(0), true; err == nil && more; {
+		var page *pb.WhereReply
+		page, err = engine.Call(ctx, e, rpc.Where, &pb.WhereRequest{Ino: found.Ino, From: from})
+		for _, c := range page.GetChunks() {
+			if from = c.Index + 1; c.Length > 0 {
+				chunks = append(chunks, chunkPlace{c.Index, c.Replicas, []string{}, id.ChunkOf(c.Id).String(), c.Length, c.Epoch, c.Generation, c.Sealed})
+			}
+		}
+		more = page.GetMore()
+	}
+	return chunks, err
+}

@@ -1,0 +1,106 @@
+package fuse
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/engine"
+	"github.com/furrowfs/furrow/internal/size"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// Options says how to mount.
+type Options struct {
+	// DirectIO keeps file data out of the kernel's page cache.
+	DirectIO   bool
+	AllowOther bool
+	Engine     engine.Options
+	// kernel holds the options that are passed on as they are.
+	kernel []string
+}
+
+// OptionHelp lists what Set accepts.
+const OptionHelp = `  direct_io          bypass the kernel's page cache
+  allow_other        let other users in
+  ro                 read-only
+  suid, dev, noexec  as in mount(8); the default is nosuid,nodev,exec
+  transport=T        auto, shm, rdma or tcp
+  registration=R     auto, static or dynamic
+  near=NAME          the gfsd to prefer, in place of one on this host
+  timeout=60s        how long a call waits for a server
+  attr_cache=1s      how old names and attributes may be
+  buffer=256MiB      memory for reading ahead and writing behind
+  inline_below=64k   smaller payloads ride on the socket
+  dynamic_from=1MiB  where registration=auto turns dynamic
+  arena=16MiB        what one server's arena may grow to
+  pin_budget=256MiB  all pinned memory
+  congestion=reno    TCP congestion control of data sockets`
+
+// Set applies a comma-separated list, as given to -o.
+func (o *Options) Set(list string) error {
+	for option := range strings.SplitSeq(list, ",") {
+		if err := o.set(strings.TrimSpace(option)); err != nil {
+			return err
+		}
+	}
+	return o.Engine.Check()
+}
+
+func (o *Options) set(option string) (err error) {
+	switch option {
+	case "", "defaults", "noatime", "default_permissions":
+	case "direct_io":
+		o.DirectIO = true
+	case "allow_other":
+		o.AllowOther = true
+	case "ro", "rw", "suid", "nosuid", "dev", "nodev", "exec", "noexec":
+		o.kernel = append(o.kernel, option)
+	default:
+		if err = o.setValue(option); err != nil {
+			return fmt.Errorf("mount option %q: %w", option, err)
+		}
+	}
+	return nil
+}
+
+func (o *Options) setValue(option string) (err error) {
+	e := &o.Engine
+	key, value, _ := strings.Cut(option, "=")
+	bytes := func() (n size.Bytes) {
+		err = n.Set(value)
+		return n
+	}
+	switch key {
+	case "transport":
+		e.Transport = rpc.Transport(value)
+	case "registration":
+		e.Registration = rpc.Registration(value)
+	case "near":
+		e.Near = value
+	case "congestion":
+		e.Congestion = value
+	case "timeout":
+		e.Deadline, err = time.ParseDuration(value)
+	case "attr_cache":
+		if e.AttrLife, err = time.ParseDuration(value); e.AttrLife == 0 {
+			e.AttrLife = -1
+		}
+	case "buffer":
+		e.BufferMemory = int64(bytes())
+	case "inline_below":
+		e.InlineBelow = max(int(bytes()), 1)
+	case "dynamic_from":
+		e.DynamicFrom = max(int(bytes()), 1)
+	case "arena":
+		e.ArenaSize = int(bytes())
+	case "pin_budget":
+		e.PinBudget = int64(bytes())
+	default:
+		return fmt.Errorf("unknown; the options are:\n%s", OptionHelp)
+	}
+	if value == "" {
+		return fmt.Errorf("needs a value, as in %s=VALUE", key)
+	}
+	return err
+}

@@ -1,0 +1,138 @@
+package gfmd
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+
+	"github.com/furrowfs/furrow/gfmd/internal/namespace"
+	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+var errNotAdmin = fault.New(syscall.EPERM, "this needs an admin credential")
+
+func (s *Server) handleAdmin(server *rpc.Server) {
+	rpc.Register.Handle(server, func(r *rpc.Request, q *pb.RegisterRequest) (*pb.RegisterReply, error) {
+		if !r.Is(pb.Role_ROLE_ADMIN) && !r.Is(pb.Role_ROLE_SERVER) {
+			return nil, fault.New(syscall.EPERM, "a gfsd needs an admin or server credential")
+		}
+		return s.fleet.Register(r.Context(), r.Peer, q)
+	})
+	rpc.Heartbeat.Handle(server, func(r *rpc.Request, q *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {
+		reply, err := s.fleet.Heartbeat(r.Context(), r.Peer, q)
+		for i := 0; err == nil && i < len(q.Damaged); i++ {
+			s.keeper.Report(q.Damaged[i])
+		}
+		return reply, err
+	})
+	handle(s, server, rpc.Status, call.status)
+	handle(s, server, rpc.Where, call.where)
+	handle(s, server, rpc.Policy, call.policy)
+	handle(s, server, rpc.Quota, call.quota)
+	handle(s, server, rpc.Fsck, forAdmins(s.keeper.Fsck))
+	handle(s, server, rpc.Drain, forAdmins(s.keeper.Drain))
+	handle(s, server, rpc.Rebalance, forAdmins(s.keeper.Rebalance))
+}
+
+func (c call) isAdmin() bool { return c.claims.GetRole() == pb.Role_ROLE_ADMIN }
+
+func forAdmins(step func(context.Context, *pb.StepRequest) (*pb.StepReply, error)) func(call, *pb.StepRequest) (*pb.StepReply, error) {
+	return func(c call, q *pb.StepRequest) (*pb.StepReply, error) {
+		if !c.isAdmin() {
+			return nil, errNotAdmin
+		}
+		return step(c.ctx, q)
+	}
+}
+
+func (c call) policy(q *pb.PolicyRequest) (reply *pb.PolicyReply, err error) {
+	err = c.layouts.Locked(c.ctx, id.Ino(q.Ino), func(n *record.Inode) error {
+		if q.ChunkSize != nil && n.IsRegular() && (n.Attr.Size > 0 || c.leases.IsOpen(n.Ino())) {
+			return fault.New(syscall.EBUSY, "the chunk size of a file is fixed once it is open or has data; set it on the directory, and copy the file")
+		}
+		reply, err = repeatable((*namespace.Op).SetPolicy)(c, q)
+		return err
+	})
+	if q.Replicas != nil {
+		c.keeper.Kick()
+	}
+	return reply, err
+}
+
+func (c call) quota(q *pb.QuotaRequest) (*pb.QuotaReply, error) {
+	if q.Bytes != nil || q.Files != nil {
+		if !c.isAdmin() {
+			return nil, errNotAdmin
+		}
+		defer c.uncounted.Store(true)
+	}
+	return repeatable((*namespace.Op).Quota)(c, q)
+}
+
+func (c call) where(q *pb.WhereRequest) (*pb.WhereReply, error) {
+	const pageSize = 1024
+	from := record.Place{Ino: id.Ino(q.Ino), Index: id.Index(q.From)}
+	page, err := c.db.Scan(c.ctx, from.Under(record.Chunks), record.End(record.Under(record.Chunks, from.Ino)), pageSize)
+	if err != nil {
+		return nil, err
+	}
+	reply := &pb.WhereReply{More: len(page) == pageSize}
+	for _, pair := range page {
+		r := new(pb.ChunkRecord)
+		if err := record.Parse(pair, r); err != nil {
+			return nil, err
+		}
+		chunk := &pb.WhereReply_Chunk{
+			Index: uint64(record.PlaceOf(pair.Key).Index), Id: r.Id, Length: r.Length, Epoch: r.Epoch, Generation: r.Generation, Sealed: r.Sealed,
+		}
+		for _, replica := range r.Replicas {
+			chunk.Replicas = append(chunk.Replicas, c.fleet.Get(id.Server(replica.Server)).Name)
+		}
+		reply.Chunks = append(reply.Chunks, chunk)
+	}
+	return reply, nil
+}
+
+func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
+	root, err := run(c, nil, func(o *namespace.Op) (*pb.PolicyReply, error) {
+		return o.SetPolicy(&pb.PolicyRequest{Ino: uint64(id.Root)})
+	})
+	if err != nil {
+		return nil, err
+	}
+	reply := &pb.StatusReply{
+		Cluster: c.cluster.Id, Clients: uint32(c.leases.Count()), Policy: root.Effective, Space: new(pb.StatFSReply), Health: c.keeper.Health(),
+	}
+	reply.Space.TotalBytes, reply.Space.FreeBytes = c.fleet.Space()
+	warn := func(format string, args ...any) {
+		reply.Warnings = append(reply.Warnings, fmt.Sprintf(format, args...))
+	}
+	domains, up := map[string]bool{}, 0
+	for _, s := range c.fleet.All() {
+		reply.Servers = append(reply.Servers, &pb.ServerStatus{
+			Peer: s.Peer, Host: s.Host, Domain: s.Domain, Up: s.Up, Draining: s.Draining,
+			Space: s.Space, Traffic: s.Report.GetTraffic(), Transport: s.Report.GetTransport(),
+		})
+		if !s.Up {
+			warn("gfsd %q is down", s.Name)
+		} else if !s.Draining {
+			domains[s.Domain], up = true, up+1
+		}
+	}
+	switch wanted := max(int(root.Effective.Replicas), int(reply.Health.GetMostReplicas())); {
+	case up == 0:
+		warn("no gfsd takes data: start one with furrow gfsd")
+	case up < wanted:
+		warn("a policy asks for %d replicas, but only %d gfsd take data", wanted, up)
+	case len(domains) < wanted:
+		warn("a policy asks for %d replicas, but the number of failure domains is %d, so some copies can fail together", wanted, len(domains))
+	}
+	if c.diskFull.Load() {
+		warn("gfmd's disk is full: no file can be made")
+	}
+	return reply, nil
+}

@@ -1,0 +1,98 @@
+package gfmd
+
+import (
+	"syscall"
+
+	"github.com/furrowfs/furrow/gfmd/internal/namespace"
+	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+func (s *Server) handleFiles(server *rpc.Server) {
+	done := &pb.Empty{}
+	rpc.Attach.Handle(server, func(r *rpc.Request, q *pb.AttachRequest) (*pb.AttachReply, error) {
+		if max(len(q.Host), len(q.Near)) > namespace.MaxName {
+			return nil, syscall.ENAMETOOLONG
+		}
+		return s.leases.Attach(r.Context(), r.Peer, q)
+	})
+	handle(s, server, rpc.Renew, func(c call, _ *pb.Empty) (*pb.RenewReply, error) { return c.leases.Renew(c.ctx, c.client), nil })
+	handle(s, server, rpc.Detach, func(c call, _ *pb.Empty) (*pb.Empty, error) { return done, c.leases.Detach(c.ctx, c.client) })
+	handle(s, server, rpc.Open, call.openFile)
+	handle(s, server, rpc.Release, func(c call, q *pb.ReleaseRequest) (*pb.Empty, error) {
+		c.leases.Release(c.client, q.Handles)
+		return done, nil
+	})
+	handle(s, server, rpc.Layout, func(c call, q *pb.LayoutRequest) (*pb.LayoutReply, error) {
+		return c.layouts.Layout(c.ctx, c.client, q)
+	})
+	handle(s, server, rpc.Publish, func(c call, q *pb.PublishRequest) (*pb.PublishReply, error) {
+		return c.layouts.Publish(c.ctx, c.client, c.claims, q)
+	})
+	handle(s, server, rpc.Lock, call.lock)
+	handle(s, server, rpc.AwaitLock, func(c call, q *pb.LockRequest) (*pb.Empty, error) {
+		return done, c.leases.AwaitLock(c.ctx, c.client, q)
+	})
+	handle(s, server, rpc.AcquireToken, call.acquireToken)
+	handle(s, server, rpc.ReturnToken, func(c call, q *pb.TokenRequest) (*pb.Empty, error) {
+		c.leases.ReturnToken(c.client, q.Handle)
+		return done, nil
+	})
+}
+
+func (c call) openFile(q *pb.OpenRequest) (reply *pb.OpenReply, err error) {
+	var fresh id.Ino
+	if err = c.leases.MayOpen(c.client); err != nil {
+		return nil, err
+	}
+	find := func(o *namespace.Op) (*pb.OpenReply, error) {
+		n, dir, err := o.Open(q, fresh)
+		if err != nil {
+			return nil, err
+		}
+		found := &pb.OpenReply{Attr: n.Attr, Target: n.Target}
+		if dir != nil {
+			// A first chunk made now saves the first write a commit. Without one,
+			// that write asks for it, and hears why there is none.
+			if found.Dir = dir.Attr; q.Write {
+				_ = c.layouts.Allocate(o.Tx, n, 0, c.client)
+			}
+		}
+		return found, nil
+	}
+	if !q.Create {
+		reply, err = run(c, q.Header, find)
+	} else if fresh, err = c.newIno(); err == nil {
+		reply, err = once(c, q, rpc.Open.NewReply, find)
+	}
+	if err != nil || reply.Attr.Mode&syscall.S_IFMT != syscall.S_IFREG {
+		return reply, err
+	}
+	return reply, c.layouts.Open(c.ctx, c.client, q, id.Ino(reply.Attr.Ino), reply)
+}
+
+// lock answers with the attributes as of after the lock was taken, so that its
+// holder sees what the last one published.
+func (c call) lock(q *pb.LockRequest) (*pb.LockReply, error) {
+	ino, conflict, err := c.leases.Lock(c.client, q)
+	if err != nil || conflict != nil {
+		return &pb.LockReply{Conflict: conflict}, err
+	}
+	return run(c, nil, func(o *namespace.Op) (*pb.LockReply, error) {
+		reply, err := getAttr(o, &pb.InodeRequest{Ino: uint64(ino)})
+		return &pb.LockReply{Attr: reply.GetAttr()}, err
+	})
+}
+
+// acquireToken reads the size under the file's lock: a truncate that began
+// before the token was taken has ended by then.
+func (c call) acquireToken(q *pb.TokenRequest) (*pb.AttrReply, error) {
+	ino, err := c.leases.AcquireToken(c.ctx, c.client, q.Handle)
+	reply := new(pb.AttrReply)
+	if err == nil {
+		err = c.layouts.Locked(c.ctx, ino, func(n *record.Inode) error { reply.Attr = n.Attr; return nil })
+	}
+	return reply, err
+}

@@ -1,0 +1,187 @@
+// Package gfmd is the metadata server: names, permissions, placement, leases
+// and the background work on chunks. No file data passes through it. It is the
+// product's plumbing, not an API.
+package gfmd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
+	"github.com/furrowfs/furrow/gfmd/internal/layout"
+	"github.com/furrowfs/furrow/gfmd/internal/lease"
+	"github.com/furrowfs/furrow/gfmd/internal/namespace"
+	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/gfmd/internal/txn"
+	"github.com/furrowfs/furrow/gfmd/internal/upkeep"
+	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/kv"
+	"github.com/furrowfs/furrow/internal/kv/pebblekv"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+const (
+	cacheBytes = 64 << 20
+	// reserve is the free space below which gfmd makes no more files, so that
+	// its store keeps room to record their removal.
+	reserve = 128 << 20
+)
+
+// Config says how to run a gfmd.
+type Config struct {
+	Dir    string
+	Listen string
+	// Advertise is the address, or just the host, for cluster.toml, if that is not Listen.
+	Advertise string
+	Timers    timing.Cluster
+	// MinReplicas is the fewest copies that a write may go to: one, by default.
+	MinReplicas int
+	// RepairRate and ScrubRate are in bytes a second; zero is no bound.
+	RepairRate, ScrubRate int64
+	Log                   *slog.Logger
+	// Store, if set, takes the place of Pebble in Dir. The server closes it.
+	Store kv.Store
+}
+
+// Server is a running gfmd.
+type Server struct {
+	config   Config
+	closers  []io.Closer
+	listener net.Listener
+	db       record.DB
+	cluster  *pb.ClusterRecord
+	access   config.Cluster
+	numbers  *record.Numbers
+	fleet    *fleet.Fleet
+	leases   *lease.Table
+	layouts  *layout.Service
+	keeper   *upkeep.Keeper
+
+	diskFull atomic.Bool
+	// uncounted is set while a quota tree may have files to take in.
+	uncounted atomic.Bool
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Start returns once the server is serving. On an empty store it founds a cluster.
+func Start(ctx context.Context, c Config) (*Server, error) {
+	s := &Server{config: c, stop: func() {}}
+	if err := s.open(ctx); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	ca := auth.CA{Certificate: s.cluster.CaCertificate, Key: s.cluster.CaKey}
+	tls, err := ca.ServerTLS()
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	server := rpc.NewServer(rpc.ServerOptions{Keys: func() auth.Keys { return s.cluster.CredentialKeys }, TLS: tls, Log: c.Log})
+	s.handleNames(server)
+	s.handleFiles(server)
+	s.handleAdmin(server)
+
+	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.uncounted.Store(true)
+	s.measureDisk()
+	for _, work := range []func(context.Context){
+		func(ctx context.Context) { server.Serve(ctx, s.listener) },
+		s.leases.Expire, s.fleet.ExpireGrants, s.keeper.Repair, s.keeper.MendReported, s.keeper.Scrub,
+		func(ctx context.Context) { timing.Every(ctx, c.Timers.SealAfter/2, func() { _ = s.layouts.Seal(ctx) }) },
+		func(ctx context.Context) {
+			timing.Every(ctx, c.Timers.ReapAfter/2, func() { s.layouts.Reclaim(ctx, c.Timers.ReapAfter) })
+		},
+		func(ctx context.Context) { timing.Every(ctx, timing.Tick, s.measureDisk) },
+		func(ctx context.Context) { timing.Every(ctx, timing.Tick/10, func() { s.countQuotas(ctx) }) },
+	} {
+		s.running.Go(func() { work(ctx) })
+	}
+	return s, nil
+}
+
+func (s *Server) open(ctx context.Context) error {
+	c := s.config
+	lock, err := disk.Lock(c.Dir)
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, lock)
+	if s.listener, err = s.listen(); err != nil {
+		return err
+	}
+	if c.Store == nil {
+		if c.Store, err = pebblekv.Open(filepath.Join(c.Dir, "meta"), nil, c.Log); err != nil {
+			return err
+		}
+	}
+	s.closers = append(s.closers, c.Store)
+	s.db = record.DB{DB: txn.New(c.Store, cacheBytes)}
+	s.numbers = &record.Numbers{DB: s.db}
+	if err := s.loadCluster(ctx); err != nil {
+		return err
+	}
+	if s.fleet, err = fleet.Load(ctx, s.db, s.cluster, c.Timers, c.Log); err != nil {
+		return err
+	}
+	if s.leases, err = lease.Load(ctx, s.db, s.cluster.GrantKeys, c.Timers.ClientLease, s.fleet.Revoke, c.Log); err != nil {
+		return err
+	}
+	s.layouts = layout.New(layout.Options{
+		DB: s.db, Fleet: s.fleet, Leases: s.leases, Timers: c.Timers, MinReplicas: cmp.Or(c.MinReplicas, 1),
+		Degraded: func() { s.keeper.Kick() }, Log: c.Log,
+	})
+	s.keeper = upkeep.New(s.layouts, c.RepairRate, c.ScrubRate)
+	return nil
+}
+
+func (s *Server) measureDisk() {
+	if space, err := disk.SpaceOf(s.config.Dir); err == nil {
+		s.diskFull.Store(space.Free < min(reserve, space.Total/200))
+	}
+}
+
+func (s *Server) countQuotas(ctx context.Context) {
+	if s.uncounted.Swap(false) && namespace.Count(ctx, s.db) != nil {
+		s.uncounted.Store(true)
+	}
+}
+
+// Cluster returns how an administrator reaches this server.
+func (s *Server) Cluster() config.Cluster { return s.access }
+
+// Addr returns the address that the server listens on.
+func (s *Server) Addr() net.Addr { return s.listener.Addr() }
+
+// Done is closed when the server can no longer write its store; Close then says why.
+func (s *Server) Done() <-chan struct{} { return s.db.Failed() }
+
+// Close stops the server.
+func (s *Server) Close() (err error) {
+	s.stop()
+	s.running.Wait()
+	if s.listener != nil {
+		s.listener.Close()
+	}
+	if s.fleet != nil {
+		s.fleet.Close()
+	}
+	if s.db.DB != nil {
+		err = s.db.Err()
+	}
+	for i := len(s.closers) - 1; i >= 0; i-- {
+		err = errors.Join(err, s.closers[i].Close())
+	}
+	s.closers = nil
+	return err
+}

@@ -1,0 +1,60 @@
+package namespace
+
+import (
+	"context"
+	"math"
+	"syscall"
+
+	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/internal/acl"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+)
+
+const maxPage = 1024
+
+// ReadDir returns one page of a directory, in the order in which its names were
+// made. A name that exists throughout a listing appears in it exactly once.
+func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
+	reply, withAttrs := new(pb.ReadDirReply), false
+	err := db.Run(ctx, func(tx *record.Tx) error {
+		return As(tx, claims, q.Header, func(o *Op) error {
+			dir, err := o.Inode(id.Ino(q.Dir))
+			switch {
+			case err != nil:
+				return syscall.ENOENT
+			case !dir.IsDir():
+				return syscall.ENOTDIR
+			}
+			reply.Parent = uint64(max(dir.Parent(), id.Root))
+			withAttrs = q.WithAttrs && o.allowed(dir, acl.Execute)
+			return o.may(dir, acl.Read)
+		})
+	})
+	if err != nil || q.After == math.MaxUint64 {
+		return reply, err
+	}
+	listing, limit := record.Listing(id.Ino(q.Dir)), int(min(q.Limit, maxPage))
+	pairs, err := db.Scan(ctx, record.Under(listing, q.After+1), record.End(listing), limit+1)
+	if err != nil {
+		return nil, err
+	}
+	reply.More = len(pairs) > limit
+	for _, pair := range pairs[:min(len(pairs), limit)] {
+		entry := new(pb.EntryRecord)
+		if err := record.Parse(pair, entry); err != nil {
+			return nil, err
+		}
+		reply.Entries = append(reply.Entries, &pb.DirEntry{Name: entry.Name, Ino: entry.Ino, Type: entry.Type, Cookie: record.Number[uint64](pair.Key, 1)})
+	}
+	for i := 0; withAttrs && err == nil && i < len(reply.Entries); i++ {
+		entry := reply.Entries[i]
+		err = db.Run(ctx, func(tx *record.Tx) error {
+			if n, err := tx.Inode(id.Ino(entry.Ino)); err == nil {
+				entry.Attr = n.Attr
+			}
+			return nil
+		})
+	}
+	return reply, err
+}

@@ -1,0 +1,92 @@
+// Package record is the layout of gfmd's store: which record lies under which
+// key, and the bookkeeping that goes with every change to an inode.
+// docs/formats.md lists the keys.
+package record
+
+import (
+	"encoding/binary"
+
+	"github.com/furrowfs/furrow/gfmd/internal/txn"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/kv"
+)
+
+// Format is the version of this layout.
+const Format = 1
+
+// Key is a key of the store: a letter for the kind, then big-endian numbers.
+type Key = txn.Key
+
+// Single records.
+const (
+	FormatKey  Key = "#format"
+	ClusterKey Key = "#cluster"
+	InodesKey  Key = "#inodes"
+	ScrubKey   Key = "#scrub"
+)
+
+// The prefixes of the other kinds.
+const (
+	Chunks   Key = "c"
+	cookies  Key = "d"
+	entries  Key = "e"
+	Garbage  Key = "g"
+	inodes   Key = "i"
+	Leases   Key = "l"
+	Orphans  Key = "o"
+	Trees    Key = "q"
+	results  Key = "r"
+	Servers  Key = "s"
+	Cuts     Key = "t"
+	Unsealed Key = "u"
+	xattrs   Key = "x"
+)
+
+// Under returns the key that is prefix followed by n.
+func Under[N ~uint64 | ~uint32](prefix Key, n N) Key {
+	var b [8]byte
+	binary.BigEndian.PutUint64(b[:], uint64(n))
+	return prefix + Key(b[:])
+}
+
+// Number returns the ith number of a key.
+func Number[N ~uint64 | ~uint32](key []byte, i int) N {
+	return N(binary.BigEndian.Uint64(key[1+8*i:]))
+}
+
+// End returns the first key after all that start with prefix.
+func End(prefix Key) Key { return Key(kv.PrefixEnd([]byte(prefix))) }
+
+// After returns the first key after key.
+func After(key []byte) Key { return Key(key) + "\x00" }
+
+// Cookie is an entry's place in the order of its directory, for as long as the
+// entry exists. Cookies 1 and 2 are those of "." and "..".
+type Cookie uint64
+
+// Place is where in which file a chunk is.
+type Place struct {
+	Ino   id.Ino
+	Index id.Index
+}
+
+// PlaceOf parses a key of Chunks or Unsealed.
+func PlaceOf(key []byte) Place { return Place{Number[id.Ino](key, 0), Number[id.Index](key, 1)} }
+
+// Under returns the place's key in Chunks or Unsealed.
+func (p Place) Under(prefix Key) Key { return Under(Under(prefix, p.Ino), p.Index) }
+
+// EntryKey is that of a pb.EntryRecord, by name.
+func EntryKey(dir id.Ino, name []byte) Key { return Under(entries, dir) + Key(name) }
+
+// Listing is the prefix of a directory's pb.EntryRecords, by cookie.
+func Listing(dir id.Ino) Key { return Under(cookies, dir) }
+
+// XattrsKey is that of a pb.XattrsRecord.
+func XattrsKey(ino id.Ino) Key { return Under(xattrs, ino) }
+
+// GarbageKey is that of a copy that its server is yet to delete.
+func GarbageKey(server id.Server, chunk id.Chunk) Key { return Under(Garbage, server) + Key(chunk[:]) }
+
+// Results is the prefix of a client's pb.ResultRecords, by slot.
+func Results(client id.Client) Key { return Under(results, client) }

@@ -1,0 +1,183 @@
+package txn
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/furrowfs/furrow/internal/kv"
+)
+
+// entryOverhead is roughly what an entry costs beside its key and value.
+const entryOverhead = 160
+
+// group numbers the batches that go to the store.
+type group uint64
+
+// entry is one version of one key. Its value never changes once loaded.
+type entry struct {
+	key   Key
+	value []byte
+	found bool
+	// group wrote it; until that is durable the entry cannot be evicted.
+	group group
+	// stale is set when it leaves the cache, replaced or evicted.
+	stale bool
+	// loading is closed, and set to nil, when the store has answered.
+	loading chan struct{}
+
+	older, newer *entry
+}
+
+func (e *entry) cost() int { return len(e.key) + len(e.value) + entryOverhead }
+
+// DB is the only writer of its store. The cache is therefore the truth for
+// every key that it holds, and the store for every other.
+type DB struct {
+	store     kv.Store
+	contended sync.Mutex
+	failed    chan struct{}
+
+	mu      sync.Mutex
+	entries map[Key]*entry
+	// ring.newer is the least recently used entry.
+	ring        entry
+	size, limit int
+
+	// open is the group that queue will be committed as.
+	queue         []kv.Change
+	open, durable group
+	committing    bool
+	committed     sync.Cond
+	err           error
+}
+
+// New returns a DB whose cache holds about cacheBytes.
+func New(store kv.Store, cacheBytes int) *DB {
+	db := &DB{store: store, entries: map[Key]*entry{}, limit: cacheBytes, open: 1, failed: make(chan struct{})}
+	db.ring.older, db.ring.newer, db.committed.L = &db.ring, &db.ring, &db.mu
+	return db
+}
+
+// Failed is closed once a commit has failed. The cache may then be ahead of
+// the store, so every later transaction fails too.
+func (db *DB) Failed() <-chan struct{} { return db.failed }
+
+// Err returns why Failed was closed.
+func (db *DB) Err() error {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return db.err
+}
+
+// Scan lists durable records with from <= key < to. That covers every
+// transaction that has returned.
+func (db *DB) Scan(ctx context.Context, from, to Key, limit int) ([]kv.Pair, error) {
+	return db.store.Scan(ctx, []byte(from), []byte(to), limit)
+}
+
+func (db *DB) fetch(ctx context.Context, key Key) (*entry, error) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	e := db.entries[key]
+	for ; e != nil && e.loading != nil; e = db.entries[key] {
+		loading := e.loading
+		db.mu.Unlock()
+		<-loading
+		db.mu.Lock()
+	}
+	if e != nil {
+		e.unlink()
+		db.link(e)
+		return e, nil
+	}
+	// The placeholder lets a commit mark this read as overtaken.
+	e = &entry{key: key, loading: make(chan struct{})}
+	db.insert(e)
+	db.mu.Unlock()
+	value, found, err := db.store.Get(ctx, []byte(key))
+	db.mu.Lock()
+	close(e.loading)
+	if !e.stale {
+		db.size += len(value)
+	}
+	e.value, e.found, e.loading = value, found, nil
+	if err != nil && !e.stale {
+		db.remove(e)
+	}
+	return e, err
+}
+
+func (e *entry) unlink() { e.older.newer, e.newer.older = e.newer, e.older }
+
+func (db *DB) link(e *entry) {
+	e.older, e.newer = db.ring.older, &db.ring
+	e.older.newer, db.ring.older = e, e
+}
+
+func (db *DB) remove(e *entry) {
+	e.unlink()
+	e.stale, e.older, e.newer = true, nil, nil
+	db.size -= e.cost()
+	delete(db.entries, e.key)
+}
+
+func (db *DB) insert(e *entry) {
+	if old := db.entries[e.key]; old != nil {
+		db.remove(old)
+	}
+	for oldest := db.ring.newer; db.size > db.limit && oldest.group <= db.durable; oldest = db.ring.newer {
+		db.remove(oldest)
+	}
+	db.entries[e.key] = e
+	db.size += e.cost()
+	db.link(e)
+}
+
+// install validates tx and queues its writes. It returns the group that must
+// be durable before the outcome is told.
+func (db *DB) install(tx *Tx) (awaited group, valid bool) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	for _, e := range tx.reads {
+		if e.stale {
+			return 0, false
+		}
+		awaited = max(awaited, e.group)
+	}
+	if len(tx.writes) == 0 || db.err != nil {
+		return awaited, true
+	}
+	for _, c := range tx.writes {
+		db.insert(&entry{key: Key(c.Key), value: c.Value, found: !c.Delete, group: db.open})
+	}
+	db.queue = append(db.queue, tx.writes...)
+	return db.open, true
+}
+
+// await returns once the group is durable. Whoever finds no commit under way
+// makes it, for everyone in the queue. A caller cannot give up on this: its
+// locks must outlast the time in which Scan does not yet see its writes.
+func (db *DB) await(awaited group) error {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	for db.err == nil && db.durable < awaited {
+		if db.committing {
+			db.committed.Wait()
+			continue
+		}
+		batch, g := db.queue, db.open
+		db.queue, db.open, db.committing = nil, g+1, true
+		db.mu.Unlock()
+		err := db.store.Commit(context.Background(), batch)
+		db.mu.Lock()
+		if db.committing = false; err == nil {
+			db.durable = g
+		} else {
+			db.err = fmt.Errorf("write the metadata store: %w", err)
+			close(db.failed)
+		}
+		db.committed.Broadcast()
+	}
+	return db.err
+}

@@ -1,0 +1,117 @@
+package gfmd
+
+import (
+	"cmp"
+	"syscall"
+
+	"github.com/furrowfs/furrow/gfmd/internal/layout"
+	"github.com/furrowfs/furrow/gfmd/internal/namespace"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+func (s *Server) handleNames(server *rpc.Server) {
+	handle(s, server, rpc.Lookup, repeatable((*namespace.Op).Lookup))
+	handle(s, server, rpc.GetAttr, repeatable(getAttr))
+	handle(s, server, rpc.GetXattr, repeatable((*namespace.Op).GetXattr))
+	handle(s, server, rpc.ListXattrs, repeatable((*namespace.Op).ListXattrs))
+	handle(s, server, rpc.StatFS, repeatable(s.statFS))
+	handle(s, server, rpc.ReadDir, func(c call, q *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
+		return namespace.ReadDir(c.ctx, c.db, c.claims, q)
+	})
+	handle(s, server, rpc.SetAttr, call.setAttr)
+	handle(s, server, rpc.Make, call.makeInode)
+	handle(s, server, rpc.Rename, call.rename)
+	handle(s, server, rpc.HardLink, func(c call, q *pb.LinkRequest) (*pb.ChangeReply, error) {
+		return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Link(q) })
+	})
+	handle(s, server, rpc.Remove, func(c call, q *pb.RemoveRequest) (*pb.ChangeReply, error) {
+		return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Remove(q, c.leases.IsOpen) })
+	})
+	handle(s, server, rpc.SetXattr, func(c call, q *pb.XattrRequest) (*pb.ChangeReply, error) {
+		return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.SetXattr(q) })
+	})
+}
+
+func getAttr(o *namespace.Op, q *pb.InodeRequest) (*pb.AttrReply, error) {
+	n, err := o.Inode(id.Ino(q.Ino))
+	if err != nil {
+		return nil, err
+	}
+	return &pb.AttrReply{Attr: n.Attr, Target: n.Target}, nil
+}
+
+// statFS shows the tightest quota in place of the cluster, as a project quota does.
+func (s *Server) statFS(o *namespace.Op, q *pb.InodeRequest) (*pb.StatFSReply, error) {
+	reply := new(pb.StatFSReply)
+	reply.TotalBytes, reply.FreeBytes = s.fleet.Space()
+	n, err := o.Inode(id.Ino(q.Ino))
+	if err != nil {
+		return reply, nil //nolint:nilerr // a directory that is gone is under no quota
+	}
+	bytes, files := o.Headroom(id.Ino(n.Tree))
+	for _, t := range o.Trees(id.Ino(n.Tree)) {
+		if limit := uint64(t.Limit.GetBytes()); limit > 0 {
+			reply.TotalBytes, reply.FreeBytes = min(reply.TotalBytes, limit), min(reply.FreeBytes, uint64(bytes))
+		}
+		if limit := uint64(t.Limit.GetFiles()); limit > 0 && (reply.TotalFiles == 0 || limit < reply.TotalFiles) {
+			reply.TotalFiles, reply.FreeFiles = limit, uint64(files)
+		}
+	}
+	return reply, nil
+}
+
+func (c call) makeInode(q *pb.MakeRequest) (*pb.ChangeReply, error) {
+	ino, err := c.newIno()
+	if err != nil {
+		return nil, err
+	}
+	return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Make(q, ino) })
+}
+
+func (c call) rename(q *pb.RenameRequest) (*pb.ChangeReply, error) {
+	var otherPolicy bool
+	reply, err := change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) {
+		reply, err := o.Rename(q, c.leases.IsOpen)
+		if err == nil && q.FromDir != q.ToDir {
+			from, _ := o.Inode(id.Ino(q.FromDir))
+			to, _ := o.Inode(id.Ino(q.ToDir))
+			otherPolicy = o.Policy(from).Replicas != o.Policy(to).Replicas
+		}
+		return reply, err
+	})
+	if otherPolicy {
+		c.keeper.Kick()
+	}
+	return reply, err
+}
+
+func (c call) setAttr(q *pb.SetAttrRequest) (reply *pb.ChangeReply, err error) {
+	writing := false
+	if q.Handle != 0 {
+		ino, err := c.leases.Handle(c.client, q.Handle, true)
+		if writing = ino == id.Ino(q.Ino); !writing {
+			return nil, cmp.Or(err, error(syscall.EBADF))
+		}
+	}
+	commit := func(cut layout.Cutter) (err error) {
+		reply, err = change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) {
+			n, err := o.SetAttr(q, writing)
+			if err != nil {
+				return nil, err
+			}
+			if cut != nil {
+				cut(o.Tx, n)
+			}
+			return &pb.ChangeReply{Attr: n.Attr}, nil
+		})
+		return err
+	}
+	if q.Size == nil {
+		err = commit(nil)
+		return reply, err
+	}
+	attr, err := c.layouts.Truncate(c.ctx, c.client, writing, id.Ino(q.Ino), *q.Size, commit)
+	return &pb.ChangeReply{Attr: attr}, err
+}

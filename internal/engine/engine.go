@@ -1,0 +1,203 @@
+// Package engine is the client: it works on inodes, callers' ids and lock
+// owners. Packages client and fuse are thin faces on it.
+//
+// Names go to gfmd, one call each. Data goes to the gfsd, and becomes part of
+// the file for other clients when it is published: at close, fsync and unlock,
+// and otherwise within about a second.
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// Unit is the size in which small sequential writes are gathered and reads are
+// made ahead. Chunk sizes are multiples of it.
+const Unit = 1 << 20
+
+// dialPatience is how long Dial waits for a gfmd that may be restarting.
+const dialPatience = 2 * time.Second
+
+// Options configures an Engine. Zero fields take the defaults.
+type Options struct {
+	rpc.LinkOptions
+	// Near names the gfsd to prefer, in place of one on this host.
+	Near string
+	// AttrLife is how old cached attributes may be; negative for no caching.
+	AttrLife time.Duration
+	// BufferMemory bounds gathered writes and reads made ahead: 256 MiB.
+	BufferMemory int64
+	// BufferAll sends requests of a Unit and more through the buffers too.
+	BufferAll bool
+}
+
+// Engine is one client of a cluster, with one lease.
+type Engine struct {
+	options Options
+	cluster config.Cluster
+	who     rpc.Identity
+	host    string
+	links   *rpc.Links
+	buffers *pool.Pool
+	session session
+	attrs   attrCache
+	// lastHandle is the latest handle given out.
+	lastHandle atomic.Uint64
+
+	// ctx ends with the engine. Work that must outlast its caller runs under it.
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	// mu comes before any node's.
+	mu    sync.RWMutex
+	nodes map[id.Ino]*node
+	// closed holds the handles that gfmd is yet to hear of.
+	closed    []uint64
+	releasing chan struct{}
+}
+
+// Dial connects to a cluster.
+func Dial(ctx context.Context, cluster config.Cluster, o Options) (*Engine, error) {
+	if err := o.Check(); err != nil {
+		return nil, err
+	}
+	o.Deadline = cmp.Or(o.Deadline, timing.Deadline)
+	o.AttrLife = max(cmp.Or(o.AttrLife, timing.AttrLife), 0)
+	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	e := &Engine{
+		options: o, cluster: cluster, who: rpc.Identity{Credential: cluster.Credential, Client: id.Random[id.Client]()},
+		buffers: pool.New(cmp.Or(o.BufferMemory, 256<<20)), nodes: map[id.Ino]*node{}, releasing: make(chan struct{}, 1),
+	}
+	e.host, _ = os.Hostname()
+	e.ctx, e.cancel = context.WithCancel(context.Background())
+	e.session.init()
+	e.attrs.init()
+	wait := &patience{deadline: time.Now().Add(min(dialPatience, o.Deadline))}
+	for {
+		_, err := e.connection(ctx)
+		if err == nil {
+			break
+		}
+		if !passing(err) || wait.pause(ctx, err) != nil {
+			e.cancel()
+			return nil, cmp.Or(ctx.Err(), err)
+		}
+	}
+	e.links = rpc.NewLinks(e.who, o.LinkOptions)
+	e.running.Go(e.renew)
+	e.running.Go(e.release)
+	e.running.Go(func() { timing.Every(e.ctx, timing.Tick/2, e.tend) })
+	return e, nil
+}
+
+// Links returns the connections to the gfsd.
+func (e *Engine) Links() *rpc.Links { return e.links }
+
+// Close publishes what open files have buffered, and gives up the lease.
+func (e *Engine) Close(ctx context.Context) (err error) {
+	if e.ctx.Err() != nil {
+		return os.ErrClosed
+	}
+	for _, n := range e.openNodes() {
+		err = errors.Join(err, n.finish(ctx))
+	}
+	e.mu.Lock()
+	e.cancel()
+	e.mu.Unlock()
+	e.links.Close()
+	e.running.Wait()
+	if conn := e.session.conn.Load(); conn != nil {
+		// After a failure, writes may still be on their way: the lease must
+		// run out, which revokes them. Otherwise this only saves others a wait.
+		if err == nil {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timing.Poll)
+			defer cancel()
+			_, _ = rpc.Detach.Call(ctx, conn, &pb.Empty{})
+		}
+		conn.Close()
+	}
+	return err
+}
+
+func (e *Engine) openNodes() []*node {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	return slices.Collect(maps.Values(e.nodes))
+}
+
+func (e *Engine) node(ino id.Ino) *node {
+	e.mu.RLock()
+	defer e.mu.RUnlock()
+	return e.nodes[ino]
+}
+
+// spawn runs work in the background. On a closed engine it runs at once, and
+// finds e.ctx ended.
+func (e *Engine) spawn(work func()) {
+	e.mu.RLock()
+	open := e.ctx.Err() == nil
+	if open {
+		e.running.Go(work)
+	}
+	if e.mu.RUnlock(); !open {
+		work()
+	}
+}
+
+// tend publishes writes that have waited long enough, and frees what is idle.
+func (e *Engine) tend() {
+	for _, n := range e.openNodes() {
+		n.tend()
+	}
+}
+
+// mutex is a lock that a caller can stop waiting for.
+type mutex chan struct{}
+
+func newMutex() mutex { return make(mutex, 1) }
+
+func (m mutex) lock(ctx context.Context) error {
+	select {
+	case m <- struct{}{}:
+		return nil
+	default:
+	}
+	select {
+	case m <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (m mutex) unlock() { <-m }
+
+func await(ctx context.Context, done <-chan struct{}) error {
+	select {
+	case <-done:
+		return nil
+	default:
+	}
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

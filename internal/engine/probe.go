@@ -1,0 +1,38 @@
+package engine
+
+import (
+	"context"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// Probed is the outcome of connecting to one gfsd.
+type Probed struct {
+	rpc.LinkStatus
+	Err error
+}
+
+// Probe connects to up to limit servers that are up, and says which transport
+// each link has picked, and why.
+func (e *Engine) Probe(ctx context.Context, limit int) ([]*Probed, error) {
+	status, err := Call(ctx, e, rpc.Status, &pb.Empty{})
+	var probes []*Probed
+	var group errgroup.Group
+	group.SetLimit(16)
+	for _, server := range status.GetServers() {
+		if server.Up && len(probes) < limit {
+			p := new(Probed)
+			probes = append(probes, p)
+			group.Go(func() error {
+				p.LinkStatus, p.Err = e.links.To(server.Peer).Connect(ctx)
+				p.Server = server.Peer.Name
+				return nil
+			})
+		}
+	}
+	_ = group.Wait() // each probe keeps its own error
+	return probes, err
+}

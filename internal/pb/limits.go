@@ -1,0 +1,4 @@
+package pb
+
+// MaxReplicas bounds Policy.Replicas.
+const MaxReplicas = 8
