@@ -78,7 +78,7 @@ func (a *app) root() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	root.AddCommand(a.version())
+	root.AddCommand(a.bench(), a.version())
 	cobra.EnableCommandSorting = false
 	return root
 }
