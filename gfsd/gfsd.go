@@ -51,6 +51,8 @@ type Config struct {
 	Capacity int64
 	// Floor is the free space to leave on the disk, or AutoFloor.
 	Floor int64
+	// DirectIO keeps chunk data out of the page cache.
+	DirectIO bool
 	// Transport is what the server offers beside TCP, and uses towards others.
 	Transport  rpc.Transport
 	Congestion string
@@ -92,7 +94,9 @@ type Server struct {
 // ctx lets it.
 func Start(ctx context.Context, c Config) (_ *Server, err error) {
 	c.Congestion = cmp.Or(c.Congestion, rpc.DefaultCongestion)
-	if c.FS == nil {
+	if c.FS == nil && c.DirectIO {
+		c.FS = disk.Direct{From: store.DataOffset}
+	} else if c.FS == nil {
 		c.FS = disk.OS{}
 	}
 	s := &Server{config: c, copies: semaphore.NewWeighted(maxCopies), identity: id.Random[id.Client](), ready: make(chan struct{})}
@@ -129,10 +133,10 @@ func describeTransport(t rpc.Transport, local netip.Addr) (string, error) {
 	if t == rpc.TCP || t == rpc.Shm {
 		return "no rdma: started with transport " + string(t), nil
 	}
-	port, err := rpc.RDMAPort(local)
+	ports, err := rpc.RDMAPorts(local)
 	switch {
 	case err == nil:
-		return "rdma on " + port, nil
+		return "rdma on " + ports, nil
 	case t == rpc.RDMA:
 		return "", fmt.Errorf("transport rdma: %w", err)
 	}

@@ -28,17 +28,12 @@ func (s *Server) read(r *rpc.Request, c *store.Chunk, q *pb.ReadRequest) (*pb.Re
 		return nil, err
 	}
 	unlocked := !q.GetVerify() && offset%sums.BlockSize == 0 && (n%sums.BlockSize == 0 || offset+n == length)
-	if unlocked && n >= sendFileFrom && !r.OneSided() {
-		// The chunk must stay open until the reply has left.
-		held, err := s.store.Get(nameOf(r.Grant().GetChunk()))
-		if err != nil {
-			return nil, err
-		}
-		if f := held.File(); f != nil {
-			r.ReplyFile(rpc.FileRange{Fd: f.Fd(), Offset: store.DataOffset + int64(offset), Length: n, Done: held.Release})
+	if f := c.File(); f != nil && unlocked && n >= sendFileFrom && !r.OneSided() {
+		if fd, cached := f.Fd(); cached {
+			c.Retain() // the file must stay open until the reply has left
+			r.ReplyFile(rpc.FileRange{Fd: fd, Offset: store.DataOffset + int64(offset), Length: n, Done: c.Release})
 			return &pb.ReadReply{Sums: c.Sums(offset, n)}, s.gate.check(r.Grant())
 		}
-		held.Release()
 	}
 	buf, err := r.ReplyBuffer(n)
 	if err != nil {

@@ -33,7 +33,7 @@ const (
 	maxMessage   = 16 << 20
 
 	headerSize = 16
-	windowSize = 12
+	windowSize = 16
 	// grantSlots is how many grants a connection remembers.
 	grantSlots = 512
 )
@@ -56,6 +56,7 @@ const (
 type window struct {
 	addr uint64
 	key  uint32
+	rail railNumber
 }
 
 type header struct {
@@ -81,7 +82,7 @@ func (h *header) appendTo(b []byte) []byte {
 	b = append(le.AppendUint32(b, uint32(h.id)), byte(h.code), byte(h.flags))
 	b = le.AppendUint32(le.AppendUint32(le.AppendUint16(b, h.slot), uint32(h.message)), uint32(h.payload))
 	if h.flags&flagWindow != 0 {
-		b = le.AppendUint32(le.AppendUint64(b, h.window.addr), h.window.key)
+		b = le.AppendUint32(le.AppendUint32(le.AppendUint64(b, h.window.addr), h.window.key), uint32(h.window.rail))
 	}
 	return b
 }
@@ -147,7 +148,7 @@ func (w *wire) readHeader() (header, error) {
 		return h, malformed("a payload of %d bytes exceeds the limit of %d", h.payload, MaxPayload)
 	case h.flags&flagWindow != 0:
 		if b, err = w.take(windowSize); err == nil {
-			h.window = window{addr: le.Uint64(b), key: le.Uint32(b[8:])}
+			h.window = window{addr: le.Uint64(b), key: le.Uint32(b[8:]), rail: railNumber(le.Uint32(b[12:]))}
 		}
 	}
 	return h, err

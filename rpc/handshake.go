@@ -30,7 +30,7 @@ func proofs(secret []byte, hello *pb.Hello, challenge *pb.Challenge) (client, se
 	// Spelled out field by field, as the two ends may know different fields.
 	le := binary.LittleEndian
 	said := le.AppendUint64(nil, hello.GetClient())
-	for _, n := range []uint32{hello.GetLane(), hello.GetServer(), hello.GetMinVersion(), hello.GetMaxVersion(), challenge.GetVersion()} {
+	for _, n := range []uint32{hello.GetServer(), hello.GetMinVersion(), hello.GetMaxVersion(), challenge.GetVersion()} {
 		said = le.AppendUint32(said, n)
 	}
 	return auth.MAC(secret, "client", hello.GetNonce(), challenge.GetNonce(), said),

@@ -2,10 +2,7 @@ package rpc
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io/fs"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -30,41 +27,6 @@ type Link struct {
 	// failed is the outcome of the latest attempt to connect.
 	failed   error
 	failedAt time.Time
-	// broken says why the one-sided transport is being rested, since brokenAt.
-	broken   error
-	brokenAt time.Time
-}
-
-// channel is one connection and its transport.
-type channel struct {
-	conn *Conn
-	path atomic.Pointer[path]
-	// retryAt, in Unix nanoseconds, is when to try RDMA again; zero for never.
-	retryAt atomic.Int64
-}
-
-type path struct {
-	transport Transport
-	reason    string
-	// via is nil for TCP.
-	via exposer
-}
-
-func (c *channel) alive() bool {
-	select {
-	case <-c.conn.closed:
-		return false
-	default:
-		return true
-	}
-}
-
-// close returns once the server can reach no more of this process's memory.
-func (c *channel) close() {
-	c.conn.Close()
-	if via := c.path.Load().via; via != nil {
-		via.close()
-	}
 }
 
 // Connect makes the connection now, and says what it picked.
@@ -73,7 +35,7 @@ func (l *Link) Connect(ctx context.Context) (LinkStatus, error) {
 	if err != nil {
 		return LinkStatus{}, fault.Blame(err, l.peer.Load())
 	}
-	return l.status(c), nil
+	return c.status(), nil
 }
 
 // Suspect reports whether the latest attempt to connect failed, not long ago.
@@ -83,18 +45,14 @@ func (l *Link) Suspect() bool {
 	return l.failed != nil && time.Since(l.failedAt) < timing.TransportRetry
 }
 
-func (l *Link) status(c *channel) LinkStatus {
-	p := c.path.Load()
-	return LinkStatus{Server: l.peer.Load().GetName(), Transport: p.transport, Reason: p.reason}
-}
-
-// do repeats a call once if its transport broke. Every call to a gfsd may be
-// repeated.
-func (l *Link) do(ctx context.Context, x *exchange) error {
-	again := *x
-	err := l.attempt(ctx, x)
-	if fault.KindOf(err) == fault.Transport {
-		err = l.attempt(ctx, &again)
+// do repeats a call whose rail broke: on the next rail, and at last on the
+// socket. The server has answered such a call, so it cannot take effect later.
+func (l *Link) do(ctx context.Context, x *exchange) (err error) {
+	for range l.links.options.Ports + 2 {
+		if err = l.attempt(ctx, x); fault.KindOf(err) != fault.Transport {
+			break
+		}
+		x.window, x.err = nil, nil
 	}
 	return fault.Blame(err, l.peer.Load())
 }
@@ -104,22 +62,13 @@ func (l *Link) attempt(ctx context.Context, x *exchange) error {
 	if err != nil {
 		return err
 	}
-	payload, fill := x.Send, x.Receive != nil
-	if fill {
+	payload := x.Send
+	if x.Receive != nil {
 		payload = x.Receive
 	}
-	options := &l.links.options
-	if via := c.path.Load().via; via != nil && len(payload) >= options.InlineBelow {
-		e, err := via.expose(ctx, payload, fill, max(x.Whole, len(payload)))
-		switch {
-		case err == nil:
-			return l.oneSided(ctx, c, x, e)
-		case ctx.Err() != nil:
-			return ctx.Err()
-		case !c.alive():
-			return c.conn.failure()
-		case !options.Transport.automatic():
-			return fault.New(syscall.EIO, "%s: %v", options.Transport, err)
+	if options := &l.links.options; len(payload) >= options.InlineBelow && options.Transport != TCP {
+		if done, err := l.oneSided(ctx, c, x, payload); done {
+			return err
 		}
 	}
 	if err = c.conn.do(ctx, x); err == nil {
@@ -128,49 +77,51 @@ func (l *Link) attempt(ctx context.Context, x *exchange) error {
 	return err
 }
 
-func (l *Link) oneSided(ctx context.Context, c *channel, x *exchange, e exposure) error {
-	defer e.release()
-	copy(e.standIn, x.Send)
-	x.window = &e.window
-	err := c.conn.do(ctx, x)
+// oneSided reports false if the call is to go on the socket after all.
+func (l *Link) oneSided(ctx context.Context, c *channel, x *exchange, payload []byte) (done bool, err error) {
+	wanted := l.links.options.Transport
+	r := c.leastBusy()
+	if r == nil {
+		if wanted.automatic() {
+			return false, nil
+		}
+		if err = c.improve(ctx, 1); err == nil {
+			err = fault.Of(fault.Transport, "%s keeps failing", wanted)
+		}
+		return true, err
+	}
+	r.busy.Add(1)
+	defer r.busy.Add(-1)
+	e, err := r.expose(ctx, payload, x.Receive != nil, max(x.Whole, len(payload)))
 	switch {
 	case err == nil:
+	case ctx.Err() != nil:
+		return true, ctx.Err()
+	case isMemlock(err):
+		return !wanted.automatic(), fault.New(syscall.EIO, "%s: %v", wanted, err)
+	default:
+		c.drop(r, err)
+		return true, fault.Of(fault.Transport, "%v", err)
+	}
+	defer e.release()
+	copy(e.standIn, x.Send)
+	e.window.rail = r.number
+	x.window = &e.window
+	switch err = c.conn.do(ctx, x); {
+	case err == nil:
 		copy(x.Receive, e.standIn)
-		l.links.moved[e.way].Add(uint64(len(x.Send) + len(x.Receive)))
+		l.links.moved[e.way].Add(uint64(len(payload)))
 		l.links.sent.Add(uint64(len(x.Send)))
-	case fault.KindOf(err) == fault.Transport:
-		l.rest(err)
-		c.close()
-	case !c.alive():
-		c.close()
-		if l.resting() != nil && ctx.Err() == nil {
-			return fault.Of(fault.Transport, "%v", err)
-		}
+	case fault.KindOf(err) == fault.Transport, !c.alive():
+		// Only this cuts the server off from the memory that is about to be released.
+		c.drop(r, err)
 	}
-	return err
-}
-
-// rest keeps an automatic link on TCP for a while.
-func (l *Link) rest(cause error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.broken, l.brokenAt = cause, time.Now()
-}
-
-func (l *Link) resting() error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if !l.links.options.Transport.automatic() || time.Since(l.brokenAt) >= timing.TransportRetry {
-		return nil
-	}
-	return l.broken
+	return true, err
 }
 
 func (l *Link) channel(ctx context.Context) (*channel, error) {
 	if c := l.current.Load(); c != nil && c.alive() {
-		if at := c.retryAt.Load(); at != 0 && time.Now().UnixNano() >= at && c.retryAt.CompareAndSwap(at, 0) {
-			l.links.spawn(func() { _ = l.choose(l.links.ctx, c) })
-		}
+		c.improveIfDue()
 		return c, nil
 	}
 	asked := time.Now()
@@ -191,9 +142,6 @@ func (l *Link) channel(ctx context.Context) (*channel, error) {
 		return nil, failed
 	}
 	c, err := l.connect(ctx)
-	if errors.Is(err, errSpoiled) {
-		c, err = l.connect(ctx)
-	}
 	if ctx.Err() == nil {
 		l.mu.Lock()
 		l.failed, l.failedAt = err, time.Now()
@@ -201,9 +149,6 @@ func (l *Link) channel(ctx context.Context) (*channel, error) {
 	}
 	return c, err
 }
-
-// errSpoiled means that a transport failed its test, and took the connection with it.
-var errSpoiled = fault.Of(fault.Unreachable, "the transport failed its test")
 
 func (l *Link) connect(ctx context.Context) (*channel, error) {
 	ls, peer := l.links, l.peer.Load()
@@ -214,8 +159,7 @@ func (l *Link) connect(ctx context.Context) (*channel, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &channel{conn: conn}
-	c.path.Store(&path{transport: TCP, reason: "asked for"})
+	c := newChannel(ls, peer.GetName(), conn)
 	if !ls.spawn(func() {
 		select {
 		case <-conn.closed:
@@ -226,75 +170,12 @@ func (l *Link) connect(ctx context.Context) (*channel, error) {
 		conn.Close()
 		return nil, fs.ErrClosed
 	}
-	if err := l.choose(ctx, c); err != nil {
+	// The first rail is waited for; further ones come in the background.
+	if err := c.improve(ctx, 1); err != nil {
 		conn.Close()
 		return nil, err
 	}
 	l.current.Store(c)
+	c.improveIfDue()
 	return c, nil
-}
-
-// choose gives a channel that is on TCP the best transport that is allowed.
-func (l *Link) choose(ctx context.Context, c *channel) error {
-	wanted := l.links.options.Transport
-	if wanted == TCP {
-		return nil
-	}
-	if cause := l.resting(); cause != nil {
-		c.retryAt.Store(time.Now().Add(timing.TransportRetry).UnixNano())
-		l.settle(c, &path{transport: TCP, reason: "for now, after a failure: " + cause.Error()})
-		return nil
-	}
-	var passed []string
-	for _, t := range []Transport{Shm, RDMA} {
-		if !wanted.allows(t) {
-			continue
-		}
-		p, err := l.setUp(ctx, c.conn, t)
-		if err == nil {
-			if err = prove(ctx, c.conn, p.via); err == nil {
-				l.settle(c, p)
-				return nil
-			}
-			p.via.close()
-			if wanted.automatic() && ctx.Err() == nil {
-				l.rest(fmt.Errorf("%s: %w", t, err))
-				c.close()
-				return errSpoiled
-			}
-		}
-		switch {
-		case ctx.Err() != nil:
-			return ctx.Err()
-		case !c.alive():
-			return c.conn.failure()
-		case !wanted.automatic():
-			return fault.New(syscall.EIO, "%s: %v", t, err)
-		}
-		passed = append(passed, fmt.Sprintf("no %s: %v", t, err))
-	}
-	// A link that has had RDMA may get it back, when a port comes up again.
-	l.mu.Lock()
-	if l.broken != nil {
-		c.retryAt.Store(time.Now().Add(timing.TransportRetry).UnixNano())
-	}
-	l.mu.Unlock()
-	l.settle(c, &path{transport: TCP, reason: strings.Join(passed, "; ")})
-	return nil
-}
-
-func (l *Link) setUp(ctx context.Context, c *Conn, t Transport) (*path, error) {
-	if t == Shm {
-		return l.links.offerShm(ctx, c)
-	}
-	return l.links.offerRDMA(ctx, c)
-}
-
-func (l *Link) settle(c *channel, p *path) {
-	if before := c.path.Swap(p); before.reason != p.reason {
-		l.links.options.Log.Info("link", "to", l.peer.Load().GetName(), "transport", p.transport, "reason", p.reason)
-	}
-	if !c.alive() {
-		c.close()
-	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
@@ -28,6 +29,10 @@ type LinkOptions struct {
 	// PinBudget bounds the pinned memory of all links: 256 MiB, or half the
 	// locked-memory limit if that is less.
 	PinBudget int64
+	// Ports bounds the RDMA ports that one link uses: 4.
+	Ports int
+	// QueuePairs is how many each of those has: 2.
+	QueuePairs int
 	// Congestion is TCP's congestion control: DefaultCongestion.
 	Congestion string
 	// Deadline bounds one call: timing.Deadline.
@@ -37,8 +42,11 @@ type LinkOptions struct {
 
 // Check refuses options that make no sense.
 func (o LinkOptions) Check() error {
-	if o.InlineBelow < 0 || o.DynamicFrom < 0 || o.ArenaSize < 0 || o.PinBudget < 0 || o.Deadline < 0 {
+	if o.InlineBelow < 0 || o.DynamicFrom < 0 || o.ArenaSize < 0 || o.PinBudget < 0 || o.Ports < 0 || o.QueuePairs < 0 || o.Deadline < 0 {
 		return errors.New("sizes and times cannot be negative")
+	}
+	if o.QueuePairs > maxQueuePairs {
+		return fmt.Errorf("a port has at most %d queue pairs", maxQueuePairs)
 	}
 	return errors.Join(o.Transport.Check(), o.Registration.Check())
 }
@@ -69,6 +77,7 @@ func NewLinks(who Identity, o LinkOptions) *Links {
 	o.DynamicFrom = cmp.Or(o.DynamicFrom, 1<<20)
 	o.ArenaSize = cmp.Or(o.ArenaSize, 16<<20)
 	o.PinBudget = cmp.Or(o.PinBudget, pinBudget(256<<20, 2))
+	o.Ports, o.QueuePairs = cmp.Or(o.Ports, 4), cmp.Or(o.QueuePairs, 2)
 	o.Congestion = cmp.Or(o.Congestion, DefaultCongestion)
 	o.Deadline = cmp.Or(o.Deadline, timing.Deadline)
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
@@ -119,7 +128,7 @@ func (ls *Links) Status() []LinkStatus {
 	var all []LinkStatus
 	for _, l := range ls.links {
 		if s := l.current.Load(); s != nil && s.alive() {
-			all = append(all, l.status(s))
+			all = append(all, s.status())
 		}
 	}
 	slices.SortFunc(all, func(a, b LinkStatus) int { return cmp.Compare(a.Server, b.Server) })

@@ -50,7 +50,7 @@ func method[Q, R any, PQ message[Q], PR message[R]](c code, t traits) Method[PQ,
 
 // Setting up a transport.
 var (
-	setUpRDMA = method[pb.RdmaAddress, pb.RdmaAddress](8, 0)
+	setUpRDMA = method[pb.Rail, pb.Rail](8, 0)
 	setUpShm  = method[pb.SharedMemory, pb.Empty](9, 0)
 	probe     = method[pb.Probe, pb.Empty](10, 0)
 )

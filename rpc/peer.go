@@ -42,8 +42,8 @@ type Peer struct {
 	work    chan *Request
 	idle    atomic.Int32
 	workers sync.WaitGroup
-	// memory is the one-sided transport, set at most once.
-	memory atomic.Pointer[remoteMemory]
+	// rails are the one-sided transports, each set at most once.
+	rails [maxRails]atomic.Pointer[remoteMemory]
 
 	// The watchdog reads these.
 	writes   atomic.Uint64
@@ -96,8 +96,10 @@ func (p *Peer) run() {
 	p.refuse(err)
 	p.Close()
 	p.workers.Wait()
-	if m := p.memory.Load(); m != nil {
-		(*m).close()
+	for i := range p.rails {
+		if m := p.rails[i].Load(); m != nil {
+			(*m).close()
+		}
 	}
 }
 
@@ -108,7 +110,7 @@ func (p *Peer) handshake() error {
 		return err
 	}
 	p.Claims, p.Client = claims, id.Client(hello.GetClient())
-	p.lane = lane{id.Credential(claims.GetId()), p.Client, hello.GetLane()}
+	p.lane = lane{id.Credential(claims.GetId()), p.Client}
 	if p.Is(pb.Role_ROLE_SERVER) {
 		p.class, p.wire.sent = serverClass, &p.server.toServers
 	}

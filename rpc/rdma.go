@@ -1,10 +1,10 @@
 package rpc
 
 import (
-	"context"
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
 	"sync"
 
 	"github.com/furrowfs/furrow/internal/pb"
@@ -28,37 +28,43 @@ type device struct {
 
 func newDevices() *devices { return &devices{open: map[string]*device{}} }
 
-// get opens the device, and finds the port, that serve a socket's address.
-func (ds *devices) get(local net.Addr) (*device, verbs.Route, error) {
-	route, err := verbs.FindRoute(local.(*net.TCPAddr).AddrPort().Addr().Unmap())
-	if err != nil {
-		return nil, route, err
-	}
+func routesBeside(local net.Addr) ([]verbs.Route, error) {
+	return verbs.FindRoutes(local.(*net.TCPAddr).AddrPort().Addr())
+}
+
+func (ds *devices) get(route verbs.Route) (_ *device, err error) {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
 	d := ds.open[route.Device]
 	if d == nil {
 		d = &device{name: route.Device}
 		if d.Device, err = verbs.Open(route.Device); err != nil {
-			return nil, route, err
+			return nil, err
 		}
 		ds.open[d.name] = d
 	}
 	d.users++
-	return d, route, nil
+	return d, nil
 }
 
-// put ends one use. A device that failed may have been replaced by another of
-// the same name, so it is not handed out again.
-func (ds *devices) put(d *device, failed bool) {
+// distrust keeps a device from being handed out again. One that has failed may
+// have been replaced by another of the same name.
+func (ds *devices) distrust(d *device) {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	if ds.open[d.name] == d {
+		delete(ds.open, d.name)
+	}
+}
+
+func (ds *devices) put(d *device) {
 	ds.mu.Lock()
 	d.users--
 	last := d.users == 0
-	if (last || failed) && ds.open[d.name] == d {
+	if last && ds.open[d.name] == d {
 		delete(ds.open, d.name)
 	}
-	ds.mu.Unlock()
-	if !last {
+	if ds.mu.Unlock(); !last {
 		return
 	}
 	if d.domain != nil {
@@ -70,10 +76,55 @@ func (ds *devices) put(d *device, failed bool) {
 	d.Close()
 }
 
-// RDMAPort names the port that RDMA would use beside a socket at local.
-func RDMAPort(local netip.Addr) (string, error) {
-	route, err := verbs.FindRoute(local.Unmap())
-	return route.String(), err
+// RDMAPorts names the ports that RDMA can use beside a socket at local.
+func RDMAPorts(local netip.Addr) (string, error) {
+	routes, err := verbs.FindRoutes(local)
+	names := make([]string, len(routes))
+	for i, route := range routes {
+		names[i] = route.String()
+	}
+	return strings.Join(names, ", "), err
+}
+
+// maxQueuePairs bounds those of one rail.
+const maxQueuePairs = 8
+
+// queuePairs are one end of a rail.
+type queuePairs []*verbs.QueuePair
+
+func newQueuePairs(domain *verbs.Domain, route verbs.Route, count, depth int) (qs queuePairs, err error) {
+	for range count {
+		q, err := domain.NewQueuePair(route, depth)
+		if err != nil {
+			qs.close()
+			return nil, err
+		}
+		qs = append(qs, q)
+	}
+	return qs, nil
+}
+
+func (qs queuePairs) addresses() (all []*pb.RdmaAddress) {
+	for _, q := range qs {
+		all = append(all, encodeAddress(q.Address()))
+	}
+	return all
+}
+
+func (qs queuePairs) connect(theirs []*pb.RdmaAddress) (err error) {
+	if len(theirs) != len(qs) {
+		return fmt.Errorf("the peer has %d queue pairs for %d", len(theirs), len(qs))
+	}
+	for i := 0; err == nil && i < len(qs); i++ {
+		err = qs[i].Connect(decodeAddress(theirs[i]))
+	}
+	return err
+}
+
+func (qs queuePairs) close() {
+	for _, q := range qs {
+		q.Close()
+	}
 }
 
 func encodeAddress(a verbs.Address) *pb.RdmaAddress {
@@ -84,89 +135,4 @@ func decodeAddress(m *pb.RdmaAddress) verbs.Address {
 	a := verbs.Address{QPN: m.GetQpn(), PSN: m.GetPsn(), LID: uint16(m.GetLid()), MTU: int(m.GetMtu()), MaxReads: uint8(m.GetMaxReads())}
 	copy(a.GID[:], m.GetGid())
 	return a
-}
-
-// rdmaClient is the caller's side of RDMA. It posts nothing: the server does
-// all the work. Its protection domain is its own, so that the keys given to one
-// server open nothing that was meant for another.
-type rdmaClient struct {
-	links   *Links
-	arena   *arena
-	queue   *verbs.QueuePair
-	closing sync.Once
-}
-
-func (ls *Links) offerRDMA(ctx context.Context, c *Conn) (*path, error) {
-	d, route, err := ls.devices.get(c.LocalAddr())
-	if err != nil {
-		return nil, err
-	}
-	domain, err := d.NewDomain()
-	if err != nil {
-		ls.devices.put(d, true)
-		return nil, err
-	}
-	r := &rdmaClient{links: ls, arena: &arena{
-		pins: ls.pins, domain: domain, access: remoteAccess, buffers: map[*Buffer]*pin{},
-		maxSlabs: max(ls.options.ArenaSize/slabSize, 1),
-		done:     func() { domain.Close(); ls.devices.put(d, false) },
-	}}
-	if r.queue, err = domain.NewQueuePair(route, 1); err != nil {
-		r.arena.close()
-		return nil, err
-	}
-	if err := r.connect(ctx, c); err != nil {
-		r.close()
-		return nil, err
-	}
-	return &path{transport: RDMA, reason: route.String(), via: r}, nil
-}
-
-func (r *rdmaClient) connect(ctx context.Context, c *Conn) error {
-	// Too low a limit on locked memory shows here, before the server does any work.
-	first, err := r.arena.slab(ctx)
-	if err != nil {
-		return err
-	}
-	first.release()
-	theirs, err := setUpRDMA.Call(ctx, c, encodeAddress(r.queue.Address()))
-	if err != nil {
-		return fmt.Errorf("on the server: %w", err)
-	}
-	return r.queue.Connect(decodeAddress(theirs))
-}
-
-// expose falls back on the arena for memory that cannot be registered, such
-// as a mapping of a file. A whole of zero asks for the arena.
-func (r *rdmaClient) expose(ctx context.Context, buf []byte, fill bool, whole int) (exposure, error) {
-	o := &r.links.options
-	var x *pin
-	if b := r.links.buffers.holding(buf); b != nil && int64(len(b.memory)) <= o.PinBudget {
-		x, _ = r.arena.registered(ctx, b)
-	}
-	if x == nil && whole > 0 && (o.Registration == Dynamic || o.Registration != Static && whole >= o.DynamicFrom) {
-		access := verbs.RemoteRead
-		if fill {
-			access = remoteAccess
-		}
-		x, _ = r.arena.dynamic(ctx, buf, access)
-	}
-	var standIn []byte
-	if x == nil {
-		var err error
-		if x, err = r.arena.slab(ctx); err != nil {
-			return exposure{}, err
-		}
-		standIn = x.Bytes()[:len(buf)]
-		buf = standIn
-	}
-	remote := x.Remote(buf)
-	return exposure{window: window{remote.Addr, remote.Key}, way: x.kind, standIn: standIn, release: x.release}, nil
-}
-
-func (r *rdmaClient) close() {
-	r.closing.Do(func() {
-		r.queue.Close()
-		r.arena.close()
-	})
 }

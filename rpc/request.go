@@ -75,9 +75,9 @@ func (r *Request) ReplyBuffer(n int) ([]byte, error) {
 func (r *Request) ReplyFile(f FileRange) { r.file = f }
 
 func (r *Request) stage() (_ []byte, err error) {
-	m := r.memory.Load()
+	m := r.rails[r.header.window.rail%maxRails].Load()
 	if m == nil || r.header.payload == 0 {
-		return nil, fault.Of(fault.Transport, "the call names a window, but no transport is set up or the window is empty")
+		return nil, fault.Of(fault.Transport, "the call names a window, but its rail is not set up or the window is empty")
 	}
 	if r.staged, err = (*m).stage(r.ctx, r.header.window, r.header.payload); err != nil {
 		return nil, fault.Of(fault.Transport, "%v", err)

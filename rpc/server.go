@@ -84,7 +84,6 @@ type Server struct {
 type lane struct {
 	credential id.Credential
 	client     id.Client
-	number     uint32
 }
 
 // NewServer returns a server with no methods.

@@ -41,7 +41,7 @@ type shmArena struct {
 	users int
 }
 
-func (ls *Links) offerShm(ctx context.Context, c *Conn) (*path, error) {
+func (ls *Links) offerShm(ctx context.Context, c *Conn, number railNumber) (*rail, error) {
 	slabs := min(max(ls.options.ArenaSize, slabSize), maxShm) / slabSize
 	fd, memory, err := sealedMemory(slabs * slabSize)
 	if err != nil {
@@ -52,7 +52,7 @@ func (ls *Links) offerShm(ctx context.Context, c *Conn) (*path, error) {
 	for i := range slabs {
 		a.free = append(a.free, i*slabSize)
 	}
-	offer := &pb.SharedMemory{Name: id.Bytes(nonceSize), Nonce: id.Bytes(nonceSize)}
+	offer := &pb.SharedMemory{Name: id.Bytes(nonceSize), Nonce: id.Bytes(nonceSize), Number: uint32(number)}
 	listener, err := net.ListenUnix("unix", shmAddress(offer))
 	if err == nil {
 		var handing sync.WaitGroup
@@ -65,7 +65,8 @@ func (ls *Links) offerShm(ctx context.Context, c *Conn) (*path, error) {
 		a.close()
 		return nil, err
 	}
-	return &path{transport: Shm, reason: "the server is on this host", via: a}, nil
+	r := &rail{exposer: a, number: number, transport: Shm, name: "the server is on this host"}
+	return r, prove(ctx, c, r, 1)
 }
 
 func sealedMemory(size int) (fd int, memory []byte, err error) {
@@ -169,7 +170,7 @@ func (s *Server) setUpShm(r *Request, offer *pb.SharedMemory) (*pb.Empty, error)
 	if err != nil {
 		return nil, fault.New(syscall.EIO, "receive shared memory: %v", err)
 	}
-	return &pb.Empty{}, r.install(shmMemory(memory))
+	return &pb.Empty{}, r.install(offer.GetNumber(), shmMemory(memory))
 }
 
 func receiveMemory(c *net.UnixConn, nonce []byte) ([]byte, error) {

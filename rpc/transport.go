@@ -96,24 +96,26 @@ type exposure struct {
 // fabric that drops large packets passes a handshake, but not this.
 const probeSize = 5*4096 + 123
 
-// prove moves checked data both ways through a new transport.
-func prove(ctx context.Context, c *Conn, via exposer) error {
-	sent := id.Bytes(probeSize)
-	e, err := via.expose(ctx, make([]byte, probeSize), true, 0)
+// prove moves checked data both ways through a new rail, on each of its queue pairs.
+func prove(ctx context.Context, c *Conn, r *rail, queuePairs int) error {
+	e, err := r.expose(ctx, make([]byte, probeSize), true, 0)
 	if err != nil {
 		return err
 	}
 	defer e.release()
-	copy(e.standIn, sent)
-	err = c.do(ctx, &exchange{
-		code: probe.code, request: &pb.Probe{Crc: sums.CRC(sent)}, reply: new(pb.Empty),
-		Data: Data{Send: sent}, window: &e.window,
-	})
-	if invert(sent); err == nil && !bytes.Equal(e.standIn, sent) {
-		err = errors.New("the test transfer came back changed")
+	for e.window.rail = r.number; err == nil && queuePairs > 0; queuePairs-- {
+		sent := id.Bytes(probeSize)
+		copy(e.standIn, sent)
+		err = c.do(ctx, &exchange{
+			code: probe.code, request: &pb.Probe{Crc: sums.CRC(sent)}, reply: new(pb.Empty),
+			Data: Data{Send: sent}, window: &e.window,
+		})
+		if invert(sent); err == nil && !bytes.Equal(e.standIn, sent) {
+			err = errors.New("the test transfer came back changed")
+		}
 	}
 	if err != nil {
-		via.close()
+		r.close()
 	}
 	return err
 }
@@ -136,11 +138,11 @@ func invert(b []byte) {
 	}
 }
 
-// install gives the peer its one-sided transport, or closes m.
-func (p *Peer) install(m remoteMemory) error {
-	if !p.memory.CompareAndSwap(nil, &m) {
+// install gives the peer a rail, or closes m.
+func (p *Peer) install(number uint32, m remoteMemory) error {
+	if number >= maxRails || !p.rails[number].CompareAndSwap(nil, &m) {
 		m.close()
-		return fault.New(syscall.EINVAL, "the connection already has a transport")
+		return fault.New(syscall.EINVAL, "rail %d is taken, or past the limit of %d", number, maxRails)
 	}
 	return nil
 }

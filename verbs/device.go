@@ -8,6 +8,7 @@ import (
 // A Device is an open RDMA adapter. One is enough for a whole process.
 type Device struct {
 	name string
+	node int // NUMA, or -1
 	hw   adapter
 	life lifetime
 }
@@ -22,7 +23,7 @@ func Open(name string) (*Device, error) {
 }
 
 func newDevice(name string, hw adapter) *Device {
-	return &Device{name: name, hw: hw, life: lifetime{free: hw.close}}
+	return &Device{name: name, node: nodeOf(name), hw: hw, life: lifetime{free: hw.close}}
 }
 
 // Close refuses new domains, and frees the device once the existing ones are gone.

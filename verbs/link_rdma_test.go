@@ -84,7 +84,7 @@ func TestRDMADiscovery(t *testing.T) {
 		}
 		// A dual-stack socket reports its IPv4 address in the mapped form.
 		got, err := FindRoute(netip.AddrFrom16(g.Addr.As16()))
-		if want := (Route{route.Device, route.Port, g.Index}); got != want || err != nil || g.Netdev == "" {
+		if want := (Route{route.Device, route.Port, g.Index, g.Addr}); got != want || err != nil || g.Netdev == "" {
 			t.Errorf("route from %v on %q is %v, %v; want %v", g.Addr, g.Netdev, got, err, want)
 		}
 	}

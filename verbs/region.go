@@ -85,13 +85,14 @@ func (d *Domain) register(buf []byte, a Access) (r *Region, err error) {
 	return r, nil
 }
 
-// Alloc returns a region of zeroed, page-aligned memory outside the Go heap.
-// Closing the region frees the memory.
+// Alloc returns a region of zeroed, page-aligned memory outside the Go heap, on
+// the device's NUMA node if that has room. Closing the region frees the memory.
 func (d *Domain) Alloc(size int, a Access) (*Region, error) {
 	buf, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return nil, fmt.Errorf("allocate %v: %w", byteSize(size), err)
 	}
+	preferNode(buf, d.device.node)
 	r, err := d.Register(buf, a)
 	if err != nil {
 		return nil, errors.Join(err, unix.Munmap(buf))

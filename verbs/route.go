@@ -15,6 +15,8 @@ type Route struct {
 	Device   string
 	Port     uint8
 	GIDIndex int
+	// GID is the address at that index. It is for choosing among routes only.
+	GID netip.Addr
 }
 
 // String returns, for example, "mlx5_0 port 1 gid 3".
@@ -32,9 +34,19 @@ func (r Route) String() string {
 //
 // GID indexes move, so call it for each connection rather than keep its result.
 func FindRoute(local netip.Addr) (Route, error) {
+	routes, err := FindRoutes(local)
+	if err != nil {
+		return Route{}, err
+	}
+	return routes[0], nil
+}
+
+// FindRoutes returns what [FindRoute] would, followed by one route for each other
+// active port with the same link layer. Only a transfer shows whether those reach the peer.
+func FindRoutes(local netip.Addr) ([]Route, error) {
 	ports, skipped := scanPorts()
 	if len(ports) == 0 && skipped != nil {
-		return Route{}, skipped
+		return nil, skipped
 	}
 	local = local.Unmap().WithZone("")
 	var link net.HardwareAddr
@@ -43,9 +55,24 @@ func FindRoute(local netip.Addr) (Route, error) {
 	}
 	route, err := chooseRoute(ports, local, link)
 	if err != nil {
-		return Route{}, errors.Join(err, skipped)
+		return nil, errors.Join(err, skipped)
 	}
-	return route, nil
+	return append([]Route{route}, otherRoutes(ports, route)...), nil
+}
+
+func otherRoutes(ports []Port, first Route) (routes []Route) {
+	isFirst := func(p Port) bool { return p.Device == first.Device && p.Number == first.Port }
+	layer := ports[slices.IndexFunc(ports, isFirst)].LinkLayer
+	for _, p := range ports {
+		if p.LinkLayer != layer || isFirst(p) {
+			continue
+		}
+		p.GIDs = slices.DeleteFunc(slices.Clone(p.GIDs), func(g GID) bool { return g.Addr.Is4() != first.GID.Is4() })
+		if route, err := chooseRoute([]Port{p}, netip.Addr{}, nil); err == nil {
+			routes = append(routes, route)
+		}
+	}
+	return routes
 }
 
 // chooseRoute applies FindRoute's rules. link is the hardware address of the
@@ -61,7 +88,7 @@ func chooseRoute(ports []Port, local netip.Addr, link net.HardwareAddr) (Route, 
 		for _, p := range ports {
 			for _, g := range p.GIDs {
 				if p.State == PortActive && suits(p, g) {
-					return Route{Device: p.Device, Port: p.Number, GIDIndex: g.Index}, nil
+					return Route{Device: p.Device, Port: p.Number, GIDIndex: g.Index, GID: g.Addr}, nil
 				}
 			}
 		}

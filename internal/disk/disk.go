@@ -39,8 +39,8 @@ type File interface {
 	// Size returns the length, and the bytes that are allocated. It fails with
 	// fs.ErrNotExist once the file has lost its name.
 	Size() (length, allocated int64, err error)
-	// Fd is for reading only.
-	Fd() uintptr
+	// Fd returns a descriptor to read from, if the file is read through the page cache.
+	Fd() (fd uintptr, cached bool)
 }
 
 // OS is the real thing.
@@ -48,8 +48,15 @@ type OS struct{}
 
 // Open implements FS.
 func (OS) Open(path string, create bool) (File, error) {
-	flags := unix.O_RDWR | unix.O_CLOEXEC
-	if create {
+	f, err := openFile(path, create, 0)
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func openFile(path string, create bool, flags int) (osFile, error) {
+	if flags |= unix.O_RDWR | unix.O_CLOEXEC; create {
 		flags |= unix.O_CREAT
 	}
 	// os.OpenFile would spend five more system calls on trying to poll the file.
@@ -59,7 +66,7 @@ func (OS) Open(path string, create bool) (File, error) {
 			return osFile{os.NewFile(uintptr(fd), path), fd}, nil
 		}
 		if !errors.Is(err, unix.EINTR) {
-			return nil, &os.PathError{Op: "open", Path: path, Err: err}
+			return osFile{}, &os.PathError{Op: "open", Path: path, Err: err}
 		}
 	}
 }
@@ -98,7 +105,7 @@ type osFile struct {
 	fd int
 }
 
-func (f osFile) Fd() uintptr { return uintptr(f.fd) }
+func (f osFile) Fd() (uintptr, bool) { return uintptr(f.fd), true }
 
 func (f osFile) Sync() error { return os.NewSyscallError("fdatasync", unix.Fdatasync(f.fd)) }
 

@@ -414,11 +414,10 @@ type Hello struct {
 	// A serialised Claims.
 	Claims []byte `protobuf:"bytes,3,opt,name=claims,proto3" json:"claims,omitempty"`
 	Nonce  []byte `protobuf:"bytes,4,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// A connection replaces the earlier one of the same client and credential.
 	Client uint64 `protobuf:"fixed64,5,opt,name=client,proto3" json:"client,omitempty"`
-	// A connection replaces the client's earlier one in the same lane.
-	Lane uint32 `protobuf:"varint,6,opt,name=lane,proto3" json:"lane,omitempty"`
 	// The gfsd that the client means to reach; 0 for gfmd.
-	Server        uint32 `protobuf:"varint,7,opt,name=server,proto3" json:"server,omitempty"`
+	Server        uint32 `protobuf:"varint,6,opt,name=server,proto3" json:"server,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -484,13 +483,6 @@ func (x *Hello) GetNonce() []byte {
 func (x *Hello) GetClient() uint64 {
 	if x != nil {
 		return x.Client
-	}
-	return 0
-}
-
-func (x *Hello) GetLane() uint32 {
-	if x != nil {
-		return x.Lane
 	}
 	return 0
 }
@@ -683,6 +675,70 @@ func (x *RdmaAddress) GetMaxReads() uint32 {
 	return 0
 }
 
+// Rail adds a path for windows to a connection: one port at each end, and the
+// queue pairs between them. The reply has the server's ends, in the same order.
+type Rail struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What windows name it by. No number is used twice on a connection.
+	Number uint32 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	// The position of the client's port among its own.
+	Ordinal       uint32         `protobuf:"varint,2,opt,name=ordinal,proto3" json:"ordinal,omitempty"`
+	QueuePairs    []*RdmaAddress `protobuf:"bytes,3,rep,name=queue_pairs,json=queuePairs,proto3" json:"queue_pairs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rail) Reset() {
+	*x = Rail{}
+	mi := &file_rpc_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rail) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rail) ProtoMessage() {}
+
+func (x *Rail) ProtoReflect() protoreflect.Message {
+	mi := &file_rpc_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rail.ProtoReflect.Descriptor instead.
+func (*Rail) Descriptor() ([]byte, []int) {
+	return file_rpc_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Rail) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Rail) GetOrdinal() uint32 {
+	if x != nil {
+		return x.Ordinal
+	}
+	return 0
+}
+
+func (x *Rail) GetQueuePairs() []*RdmaAddress {
+	if x != nil {
+		return x.QueuePairs
+	}
+	return nil
+}
+
 // Probe checks a new transport: the server reads the window, which must have
 // this CRC32C, and writes it back with every bit inverted.
 type Probe struct {
@@ -694,7 +750,7 @@ type Probe struct {
 
 func (x *Probe) Reset() {
 	*x = Probe{}
-	mi := &file_rpc_proto_msgTypes[8]
+	mi := &file_rpc_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -706,7 +762,7 @@ func (x *Probe) String() string {
 func (*Probe) ProtoMessage() {}
 
 func (x *Probe) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[8]
+	mi := &file_rpc_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -719,7 +775,7 @@ func (x *Probe) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Probe.ProtoReflect.Descriptor instead.
 func (*Probe) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{8}
+	return file_rpc_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Probe) GetCrc() uint32 {
@@ -732,16 +788,18 @@ func (x *Probe) GetCrc() uint32 {
 // SharedMemory asks a server on the same host to connect to the abstract Unix
 // socket "furrow-shm-" + hex(name), send the nonce, and receive a memfd.
 type SharedMemory struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Nonce         []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Nonce []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// The rail that the memory is to be.
+	Number        uint32 `protobuf:"varint,3,opt,name=number,proto3" json:"number,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SharedMemory) Reset() {
 	*x = SharedMemory{}
-	mi := &file_rpc_proto_msgTypes[9]
+	mi := &file_rpc_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -753,7 +811,7 @@ func (x *SharedMemory) String() string {
 func (*SharedMemory) ProtoMessage() {}
 
 func (x *SharedMemory) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[9]
+	mi := &file_rpc_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -766,7 +824,7 @@ func (x *SharedMemory) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SharedMemory.ProtoReflect.Descriptor instead.
 func (*SharedMemory) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{9}
+	return file_rpc_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SharedMemory) GetName() []byte {
@@ -781,6 +839,13 @@ func (x *SharedMemory) GetNonce() []byte {
 		return x.Nonce
 	}
 	return nil
+}
+
+func (x *SharedMemory) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
 }
 
 var File_rpc_proto protoreflect.FileDescriptor
@@ -803,7 +868,7 @@ const file_rpc_proto_rawDesc = "" +
 	"\x06groups\x18\x06 \x03(\rR\x06groups\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xbb\x01\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xa7\x01\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
 	"minVersion\x12\x1f\n" +
@@ -811,9 +876,8 @@ const file_rpc_proto_rawDesc = "" +
 	"maxVersion\x12\x16\n" +
 	"\x06claims\x18\x03 \x01(\fR\x06claims\x12\x14\n" +
 	"\x05nonce\x18\x04 \x01(\fR\x05nonce\x12\x16\n" +
-	"\x06client\x18\x05 \x01(\x06R\x06client\x12\x12\n" +
-	"\x04lane\x18\x06 \x01(\rR\x04lane\x12\x16\n" +
-	"\x06server\x18\a \x01(\rR\x06server\";\n" +
+	"\x06client\x18\x05 \x01(\x06R\x06client\x12\x16\n" +
+	"\x06server\x18\x06 \x01(\rR\x06server\";\n" +
 	"\tChallenge\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\fR\x05nonce\"\x19\n" +
@@ -825,12 +889,18 @@ const file_rpc_proto_rawDesc = "" +
 	"\x03lid\x18\x03 \x01(\rR\x03lid\x12\x10\n" +
 	"\x03gid\x18\x04 \x01(\fR\x03gid\x12\x10\n" +
 	"\x03mtu\x18\x05 \x01(\rR\x03mtu\x12\x1b\n" +
-	"\tmax_reads\x18\x06 \x01(\rR\bmaxReads\"\x19\n" +
+	"\tmax_reads\x18\x06 \x01(\rR\bmaxReads\"n\n" +
+	"\x04Rail\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\rR\x06number\x12\x18\n" +
+	"\aordinal\x18\x02 \x01(\rR\aordinal\x124\n" +
+	"\vqueue_pairs\x18\x03 \x03(\v2\x13.furrow.RdmaAddressR\n" +
+	"queuePairs\"\x19\n" +
 	"\x05Probe\x12\x10\n" +
-	"\x03crc\x18\x01 \x01(\aR\x03crc\"8\n" +
+	"\x03crc\x18\x01 \x01(\aR\x03crc\"P\n" +
 	"\fSharedMemory\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
-	"\x05nonce\x18\x02 \x01(\fR\x05nonce*\xde\x01\n" +
+	"\x05nonce\x18\x02 \x01(\fR\x05nonce\x12\x16\n" +
+	"\x06number\x18\x03 \x01(\rR\x06number*\xde\x01\n" +
 	"\x05Fault\x12\x0f\n" +
 	"\vFAULT_FINAL\x10\x00\x12\x0f\n" +
 	"\vFAULT_AGAIN\x10\x01\x12\x0f\n" +
@@ -866,7 +936,7 @@ func file_rpc_proto_rawDescGZIP() []byte {
 }
 
 var file_rpc_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_rpc_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_rpc_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_rpc_proto_goTypes = []any{
 	(Fault)(0),           // 0: furrow.Fault
 	(Role)(0),            // 1: furrow.Role
@@ -878,17 +948,19 @@ var file_rpc_proto_goTypes = []any{
 	(*Challenge)(nil),    // 7: furrow.Challenge
 	(*Proof)(nil),        // 8: furrow.Proof
 	(*RdmaAddress)(nil),  // 9: furrow.RdmaAddress
-	(*Probe)(nil),        // 10: furrow.Probe
-	(*SharedMemory)(nil), // 11: furrow.SharedMemory
+	(*Rail)(nil),         // 10: furrow.Rail
+	(*Probe)(nil),        // 11: furrow.Probe
+	(*SharedMemory)(nil), // 12: furrow.SharedMemory
 }
 var file_rpc_proto_depIdxs = []int32{
 	0, // 0: furrow.Error.fault:type_name -> furrow.Fault
 	1, // 1: furrow.Claims.role:type_name -> furrow.Role
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	9, // 2: furrow.Rail.queue_pairs:type_name -> furrow.RdmaAddress
+	3, // [3:3] is the sub-list for method output_type
+	3, // [3:3] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_rpc_proto_init() }
@@ -902,7 +974,7 @@ func file_rpc_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_rpc_proto_rawDesc), len(file_rpc_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   10,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

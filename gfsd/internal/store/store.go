@@ -127,7 +127,10 @@ func (s *Store) wake(c *Chunk) {
 	c.idle, s.idleBytes = nil, s.idleBytes-c.idleBytes
 }
 
-// Release ends the use that Get began.
+// Retain begins another use of a chunk that is in use.
+func (c *Chunk) Retain() { c.store.hold(c.id) }
+
+// Release ends the use that Get or Retain began.
 func (c *Chunk) Release() {
 	s := c.store
 	s.mu.Lock()
