@@ -26,6 +26,14 @@ test:
 	$(if $(wildcard test),go test -timeout 30m ./test/...)
 	scripts/test-rdma
 
+# Each benchmark takes options in ARGS; ARGS=--help lists them, and its method.
+BENCHES := bench-peers bench-rdma bench-scale bench-names bench-replicas
+.PHONY: $(BENCHES) figures
+$(BENCHES) figures:
+	@scripts/packages bench >&2
+	@$(MAKE) --no-print-directory build >&2
+	@exec scripts/bench/$(@:bench-%=%).py $(ARGS)
+
 lint: $(TOOLS)/golangci-lint
 	go vet -tags rdma ./...
 	$(TOOLS)/golangci-lint run ./...
