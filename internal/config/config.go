@@ -4,16 +4,11 @@ package config
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
-	"io"
-	"net"
 	"os"
-	"regexp"
+	"path/filepath"
 
 	"github.com/pelletier/go-toml/v2"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/furrowfs/furrow/internal/auth"
 	"github.com/furrowfs/furrow/internal/disk"
@@ -46,8 +41,6 @@ type file struct {
 	Credential string   `toml:"credential"`
 }
 
-var fingerprint = regexp.MustCompile(`^sha256:[0-9a-fA-F]{64}$`)
-
 // Load reads the file at path or, if path is empty, at $FURROW_CONFIG.
 func Load(path string) (Cluster, error) {
 	if path == "" {
@@ -61,45 +54,14 @@ func Load(path string) (Cluster, error) {
 		return Cluster{}, fmt.Errorf("read the cluster configuration: %w", err)
 	}
 	defer f.Close()
+	if info, err := f.Stat(); err == nil && info.IsDir() {
+		return Cluster{}, fmt.Errorf("%s is a directory; name the file %s", path, filepath.Join(path, FileName))
+	}
 	c, err := parse(f)
 	if err != nil {
 		return Cluster{}, fmt.Errorf("%s: %w", path, err)
 	}
 	return c, nil
-}
-
-func parse(r io.Reader) (Cluster, error) {
-	var f file
-	text := transform.NewReader(io.LimitReader(r, maxSize), unicode.BOMOverride(transform.Nop))
-	err := toml.NewDecoder(text).DisallowUnknownFields().Decode(&f)
-	if f.Version > version {
-		return Cluster{}, fmt.Errorf("format version %d is unknown; this build reads version %d", f.Version, version)
-	}
-	// The library's own messages quote the lines around, and so the credential.
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		return Cluster{}, fmt.Errorf("line %d: unknown key %q; the keys are version, gfmd, ca and credential", line, unknown.Errors[0].Key()[0])
-	}
-	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := syntax.Position()
-		return Cluster{}, fmt.Errorf("line %d: %w", line, syntax)
-	}
-	if err != nil {
-		return Cluster{}, err
-	}
-	if len(f.Gfmd) == 0 {
-		return Cluster{}, errors.New(`no address: add gfmd = ["HOST:PORT"]`)
-	}
-	for _, address := range f.Gfmd {
-		if _, _, err := net.SplitHostPort(address); err != nil {
-			return Cluster{}, fmt.Errorf("gfmd address %q is not HOST:PORT", address)
-		}
-	}
-	if !fingerprint.MatchString(f.CA) {
-		return Cluster{}, errors.New(`ca must be "sha256:" and 64 hexadecimal digits`)
-	}
-	credential, err := auth.ParseCredential(f.Credential)
-	return Cluster{Addresses: f.Gfmd, CA: f.CA, Credential: credential}, err
 }
 
 // Save writes c to path, for its owner's eyes only.
