@@ -55,6 +55,9 @@ func (r reader) Scan(_ context.Context, from, to []byte, limit int) ([]kv.Pair, 
 	if bytes.Compare(from, to) >= 0 {
 		return nil, nil
 	}
+	if len(from) == 0 {
+		from = nil // under the race detector, Pebble panics on an empty bound
+	}
 	it, err := r.source.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
 	if err != nil {
 		return nil, err
