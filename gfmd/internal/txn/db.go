@@ -23,6 +23,9 @@ type entry struct {
 	group group
 	// stale is set when it leaves the cache, replaced or evicted.
 	stale bool
+	// readers counts the attempts that hold it. Evicting it would make them run
+	// again, and one that reads more than the cache holds would never end.
+	readers int
 	// loading is closed, and set to nil, when the store has answered.
 	loading chan struct{}
 
@@ -76,6 +79,7 @@ func (db *DB) Scan(ctx context.Context, from, to Key, limit int) ([]kv.Pair, err
 	return db.store.Scan(ctx, []byte(from), []byte(to), limit)
 }
 
+// fetch returns an entry that stays cached until install, unless it is replaced.
 func (db *DB) fetch(ctx context.Context, key Key) (*entry, error) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
@@ -87,12 +91,13 @@ func (db *DB) fetch(ctx context.Context, key Key) (*entry, error) {
 		db.mu.Lock()
 	}
 	if e != nil {
+		e.readers++
 		e.unlink()
 		db.link(e)
 		return e, nil
 	}
 	// The placeholder lets a commit mark this read as overtaken.
-	e = &entry{key: key, loading: make(chan struct{})}
+	e = &entry{key: key, readers: 1, loading: make(chan struct{})}
 	db.insert(e)
 	db.mu.Unlock()
 	value, found, err := db.store.Get(ctx, []byte(key))
@@ -126,8 +131,11 @@ func (db *DB) insert(e *entry) {
 	if old := db.entries[e.key]; old != nil {
 		db.remove(old)
 	}
-	for oldest := db.ring.newer; db.size > db.limit && oldest.group <= db.durable; oldest = db.ring.newer {
-		db.remove(oldest)
+	for next := db.ring.newer; db.size > db.limit && next != &db.ring && next.group <= db.durable; {
+		oldest := next
+		if next = oldest.newer; oldest.readers == 0 {
+			db.remove(oldest)
+		}
 	}
 	db.entries[e.key] = e
 	db.size += e.cost()
@@ -139,11 +147,13 @@ func (db *DB) insert(e *entry) {
 func (db *DB) install(tx *Tx) (awaited group, valid bool) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	for _, e := range tx.reads {
-		if e.stale {
-			return 0, false
-		}
-		awaited = max(awaited, e.group)
+	valid = true
+	for _, r := range tx.reads {
+		r.readers--
+		awaited, valid = max(awaited, r.group), valid && (!r.depended || !r.stale)
+	}
+	if !valid {
+		return 0, false
 	}
 	if len(tx.writes) == 0 || db.err != nil {
 		return awaited, true

@@ -30,15 +30,21 @@ const politeAfter = 2
 type Tx struct {
 	db     *DB
 	ctx    context.Context
-	reads  []*entry
+	reads  []read
 	writes []kv.Change
 	err    error
+}
+
+// read is an entry that an attempt saw, and whether it must still be current.
+type read struct {
+	*entry
+	depended bool
 }
 
 // Run calls attempt until its outcome is serialisable, and returns once that is
 // durable. If attempt fails, nothing changes. It must have no other effects.
 func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
-	tx := &Tx{db: db, ctx: ctx, reads: make([]*entry, 0, 8)}
+	tx := &Tx{db: db, ctx: ctx, reads: make([]read, 0, 8)}
 	for tries := 0; ; tries++ {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -85,9 +91,7 @@ func (tx *Tx) get(key Key, m proto.Message, depend bool) bool {
 		tx.err = fmt.Errorf("read the metadata store: %w", err)
 		return false
 	}
-	if depend {
-		tx.reads = append(tx.reads, e)
-	}
+	tx.reads = append(tx.reads, read{e, depend})
 	return e.found && tx.decode(key, e.value, m)
 }
 
