@@ -36,6 +36,7 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/furrowfs/furrow/internal/config"
@@ -102,6 +103,7 @@ type Client struct {
 	engine *engine.Engine
 	caller engine.Caller
 	umask  uint32
+	closed atomic.Bool
 }
 
 // Dial connects to the cluster that a cluster.toml describes. An empty
@@ -142,8 +144,13 @@ func umask() uint32 {
 }
 
 // Close stores what open files have buffered, and disconnects. It releases all
-// the client's locks.
-func (c *Client) Close() error { return c.engine.Close(context.Background()) }
+// the client's locks, and its files fail with [os.ErrClosed] from then on.
+func (c *Client) Close() error {
+	if c.closed.Swap(true) {
+		return os.ErrClosed
+	}
+	return c.engine.Close(context.Background())
+}
 
 // Link is the connection to one file server.
 type Link struct {
@@ -192,5 +199,5 @@ func (c *Client) NewBuffer(size int) (*Buffer, error) {
 // Bytes returns the memory. Any part of it may be passed to a read or a write.
 func (b *Buffer) Bytes() []byte { return b.buffer.Bytes() }
 
-// Close frees the memory, which must not be used again.
+// Close frees the memory, which must not be used again. A second call does nothing.
 func (b *Buffer) Close() error { return b.buffer.Close() }

@@ -93,11 +93,14 @@ func (f *File) WithContext(ctx context.Context) *File { return &File{f.open, ctx
 // Name returns the name that the file was opened by.
 func (f *File) Name() string { return f.name }
 
+// isClosed counts the client's end too, after which a buffered write would be lost.
+func (f *File) isClosed() bool { return f.closed.Load() || f.client.closed.Load() }
+
 // do runs an operation on a regular file.
 func (f *File) do(op string, operation func(*engine.File) error) error {
 	err := f.ctx.Err()
 	switch {
-	case f.closed.Load():
+	case f.isClosed():
 		err = fs.ErrClosed
 	case f.opened.File == nil:
 		err = syscall.EISDIR
@@ -120,6 +123,9 @@ func (f *File) Read(p []byte) (int, error) {
 
 // ReadAt implements [io.ReaderAt].
 func (f *File) ReadAt(p []byte, offset int64) (n int, err error) {
+	if len(p) == 0 && !f.isClosed() {
+		return 0, nil
+	}
 	err = f.do("read", func(file *engine.File) (err error) {
 		n, err = file.ReadAt(f.ctx, p, offset)
 		return err
@@ -163,12 +169,14 @@ func (f *File) WriteAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
+func (f *File) readOnly() bool { return f.flag&syscall.O_ACCMODE == os.O_RDONLY && !f.isClosed() }
+
 // change runs an operation that alters the data.
 func (f *File) change(op string, operation func(*engine.File) error) error {
+	if f.readOnly() {
+		return pathError(op, f.name, syscall.EBADF)
+	}
 	return f.do(op, func(file *engine.File) (err error) {
-		if f.flag&syscall.O_ACCMODE == os.O_RDONLY {
-			return syscall.EBADF
-		}
 		if f.client.caller.UID != 0 {
 			_, err = file.DropSetID(f.ctx, f.client.caller)
 		}
@@ -187,7 +195,10 @@ func (f *File) change(op string, operation func(*engine.File) error) error {
 func (f *File) Seek(offset int64, whence int) (int64, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.opened.File == nil && offset == 0 && whence == io.SeekStart && !f.closed.Load() {
+	if f.opened.File == nil && !f.isClosed() {
+		if offset != 0 || whence != io.SeekStart {
+			return 0, pathError("seek", f.name, syscall.EINVAL)
+		}
 		f.offset = 0
 		return 0, nil
 	}
@@ -219,7 +230,7 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 
 // Stat describes the file, which may have lost its name.
 func (f *File) Stat() (fs.FileInfo, error) {
-	if f.closed.Load() {
+	if f.isClosed() {
 		return nil, pathError("stat", f.name, fs.ErrClosed)
 	}
 	a, err := f.client.engine.Stat(f.ctx, f.opened.ID())
@@ -231,6 +242,9 @@ func (f *File) Stat() (fs.FileInfo, error) {
 
 // Truncate sets the file's size. It leaves the offset alone.
 func (f *File) Truncate(size int64) error {
+	if f.readOnly() {
+		return pathError("truncate", f.name, syscall.EINVAL) // as ftruncate(2) does
+	}
 	return f.change("truncate", func(file *engine.File) error {
 		_, err := file.Truncate(f.ctx, f.client.caller, size)
 		return err
@@ -249,6 +263,8 @@ func (f *File) PunchHole(offset, length int64) error {
 func (f *File) CopyRange(offset int64, source *File, from, length int64) (n int64, err error) {
 	err = f.change("copy", func(file *engine.File) (err error) {
 		switch {
+		case min(offset, from, length) < 0:
+			return syscall.EINVAL
 		case source.opened.File == nil:
 			return syscall.EISDIR
 		case f.flag&os.O_APPEND != 0:
@@ -269,7 +285,7 @@ func (f *File) CopyRange(offset int64, source *File, from, length int64) (n int6
 // Sync returns once every replica has the file on its disk. Names are always
 // on disk, so for a directory it does nothing.
 func (f *File) Sync() error {
-	if f.opened.File == nil && !f.closed.Load() {
+	if f.opened.File == nil && !f.isClosed() {
 		return nil
 	}
 	return f.do("sync", func(file *engine.File) error { return file.Sync(f.ctx) })
@@ -293,7 +309,7 @@ func (f *File) ReadDir(n int) (entries []fs.DirEntry, err error) {
 	const pageSize = 1024
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.closed.Load() {
+	if f.isClosed() {
 		return nil, pathError("readdir", f.name, fs.ErrClosed)
 	}
 	e := f.client.engine

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
@@ -70,11 +72,18 @@ func (c *Client) make(ctx context.Context, name string, q *pb.MakeRequest) error
 	case leaf.Name == nil:
 		return syscall.EEXIST
 	case leaf.Slash && q.Mode&syscall.S_IFMT != syscall.S_IFDIR:
-		return syscall.ENOENT
+		return c.refuseSlash(ctx, leaf)
 	}
 	q.Dir, q.Name, q.Umask = uint64(leaf.Dir), leaf.Name, c.umask
 	_, err = c.engine.Make(ctx, c.caller, q)
 	return err
+}
+
+// refuseSlash returns Linux's error for making something other than a directory
+// at a path that ends in a slash.
+func (c *Client) refuseSlash(ctx context.Context, leaf engine.Leaf) error {
+	_, err := c.engine.Lookup(ctx, c.caller, leaf.Dir, nil, leaf.Name)
+	return cmp.Or(err, error(syscall.EEXIST))
 }
 
 // Mkdir makes a directory.
@@ -85,7 +94,7 @@ func (c *Client) Mkdir(ctx context.Context, name string, perm fs.FileMode) error
 // MkdirAll makes a directory and any that are missing above it.
 func (c *Client) MkdirAll(ctx context.Context, name string, perm fs.FileMode) error {
 	err := c.Mkdir(ctx, name, perm)
-	if i := strings.LastIndexByte(strings.TrimRight(name, "/"), '/'); errors.Is(err, syscall.ENOENT) && i > 0 {
+	if i := strings.LastIndexByte(strings.TrimRight(name, "/"), '/'); i > 0 && (errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ELOOP)) {
 		if err = c.MkdirAll(ctx, name[:i], perm); err == nil {
 			err = c.Mkdir(ctx, name, perm)
 		}
@@ -130,7 +139,7 @@ func (c *Client) Link(ctx context.Context, oldname, newname string) (err error) 
 	case leaf.Name == nil:
 		err = syscall.EEXIST
 	case leaf.Slash:
-		err = syscall.ENOENT
+		err = c.refuseSlash(ctx, leaf)
 	default:
 		_, err = c.engine.Link(ctx, c.caller, found.ID(), leaf.Dir, leaf.Name)
 	}
