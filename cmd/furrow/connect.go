@@ -1,8 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/internal/config"
 	"github.com/furrowfs/furrow/internal/engine"
+	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/rpc"
 )
 
@@ -35,7 +38,8 @@ func (a *app) withClient(use, short string, args cobra.PositionalArgs, do func(c
 			return err
 		}
 		err = do(ctx, c, args)
-		return errors.Join(err, c.Close())
+		// Files are closed by now, so Close could only repeat a failure.
+		return cmp.Or(err, c.Close())
 	}), options
 }
 
@@ -47,27 +51,52 @@ func (a *app) onNames(use, short string, args cobra.PositionalArgs, do func(cont
 
 // onData makes a command that does.
 func (a *app) onData(use, short string, args cobra.PositionalArgs, do func(context.Context, *client.Client, []string) error) *cobra.Command {
-	cmd, options := a.withClient(use, short, args, do)
+	var options *client.Options
+	cmd, options := a.withClient(use, short, args, func(ctx context.Context, c *client.Client, args []string) error {
+		if err := a.checkNear(ctx, options.Near); err != nil {
+			return err
+		}
+		return do(ctx, c, args)
+	})
 	cmd.Flags().StringVar((*string)(&options.Transport), "transport", string(client.TransportAuto), "auto, shm, rdma or tcp")
 	cmd.Flags().StringVar((*string)(&options.Registration), "registration", string(client.RegistrationAuto), "auto, static or dynamic")
 	cmd.Flags().StringVar(&options.Near, "near", "", "the gfsd to prefer, in place of one on this host")
 	return cmd
 }
 
+// checkNear catches a mistyped name, which gfmd takes for no preference.
+func (a *app) checkNear(ctx context.Context, name string) error {
+	if name == "" {
+		return nil
+	}
+	return a.withEngine(ctx, func(e *engine.Engine) error {
+		r, err := engine.Call(ctx, e, rpc.Status, &pb.Empty{})
+		for _, server := range r.GetServers() {
+			if server.Peer.GetName() == name {
+				return nil
+			}
+		}
+		return cmp.Or(err, fmt.Errorf("near: no gfsd is named %q; furrow status lists them", name))
+	})
+}
+
 // administering makes a command that calls gfmd for what the client API leaves out.
 func (a *app) administering(use, short string, args cobra.PositionalArgs, do func(context.Context, *engine.Engine, []string) error) *cobra.Command {
 	return a.command(use, short, args, func(ctx context.Context, args []string) error {
-		cluster, err := a.cluster()
-		if err != nil {
-			return err
-		}
-		e, err := engine.Dial(ctx, cluster, engine.Options{})
-		if err != nil {
-			return err
-		}
-		err = do(ctx, e, args)
-		return errors.Join(err, e.Close(ctx))
+		return a.withEngine(ctx, func(e *engine.Engine) error { return do(ctx, e, args) })
 	})
+}
+
+func (a *app) withEngine(ctx context.Context, do func(*engine.Engine) error) error {
+	cluster, err := a.cluster()
+	if err != nil {
+		return err
+	}
+	e, err := engine.Dial(ctx, cluster, engine.Options{})
+	if err != nil {
+		return err
+	}
+	return errors.Join(do(e), e.Close(ctx))
 }
 
 func resolve(ctx context.Context, e *engine.Engine, op, path string) (engine.Found, error) {

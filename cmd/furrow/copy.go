@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/vbauerster/mpb/v8"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/cmd/furrow/internal/treecopy"
+	"github.com/furrowfs/furrow/internal/size"
 )
 
 const copyHelp = `.
@@ -64,15 +66,18 @@ func isStandardOutput(info fs.FileInfo) bool {
 func (a *app) copying(use, short, stream string, do func(ctx context.Context, c *client.Client, o treecopy.Options, from, to string) error) *cobra.Command {
 	var o treecopy.Options
 	var quiet bool
-	cmd := a.onData(use, short, cobra.ExactArgs(2), func(ctx context.Context, c *client.Client, args []string) error {
-		if o.Jobs < 1 || o.Jobs > 256 {
-			return usage("--jobs must be from 1 to 256")
-		}
+	cmd := a.onData(use, short, arguments(2, 2), func(ctx context.Context, c *client.Client, args []string) error {
 		if !quiet && args[1] != "-" && term.IsTerminal(int(os.Stderr.Fd())) {
 			defer showProgress(&o)()
 		}
 		return do(ctx, c, o, args[0], args[1])
 	})
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if o.Jobs < 1 || o.Jobs > 256 {
+			return usage("--jobs must be from 1 to 256")
+		}
+		return nil
+	}
 	cmd.Long = short + fmt.Sprintf(copyHelp, stream)
 	cmd.Flags().IntVarP(&o.Jobs, "jobs", "j", 16, "files to copy at once")
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "show no progress bar")
@@ -81,14 +86,25 @@ func (a *app) copying(use, short, stream string, do func(ctx context.Context, c 
 }
 
 func showProgress(o *treecopy.Options) (finish func()) {
-	progress := mpb.New(mpb.WithOutput(os.Stderr))
+	// A copy that ends or fails at once shows no bar.
+	const quietFor = 300 * time.Millisecond
+	began, show := time.Now(), make(chan any)
+	timer := time.AfterFunc(quietFor, func() { close(show) })
+	progress := mpb.New(mpb.WithOutput(os.Stderr), mpb.WithRenderDelay(show))
 	bar := progress.AddBar(0,
-		mpb.PrependDecorators(decor.CountersKibiByte("% .1f of % .1f")),
-		mpb.AppendDecorators(decor.AverageSpeed(decor.SizeB1024(0), "% .0f")))
+		mpb.PrependDecorators(decor.Any(func(s decor.Statistics) string {
+			if s.Total == 0 { // a stream's length is unknown
+				return size.Bytes(s.Current).String()
+			}
+			return fmt.Sprintf("%v of %v", size.Bytes(s.Current), size.Bytes(s.Total))
+		})),
+		mpb.AppendDecorators(decor.Any(func(s decor.Statistics) string {
+			return size.Bytes(float64(s.Current)/time.Since(began).Seconds()).String() + "/s"
+		})))
 	o.Found = func(total int64) { bar.SetTotal(total, false) }
 	o.Copied = bar.IncrInt64
 	return func() {
-		bar.Abort(false)
+		bar.Abort(timer.Stop())
 		progress.Wait()
 	}
 }

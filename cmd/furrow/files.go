@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -18,14 +19,17 @@ import (
 
 // each goes on after a failure, as the shell's own tools do.
 func each(ctx context.Context, paths []string, do func(path string) error) (err error) {
-	for i := 0; i < len(paths) && ctx.Err() == nil; i++ {
-		err = errors.Join(err, do(paths[i]))
+	for _, path := range paths {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		err = errors.Join(err, do(path))
 	}
 	return err
 }
 
 func (a *app) cat() *cobra.Command {
-	return a.onData("cat PATH...", "Print files", cobra.MinimumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	return a.onData("cat PATH...", "Print files", arguments(1, -1), func(ctx context.Context, c *client.Client, args []string) error {
 		return each(ctx, args, func(name string) error { return cat(ctx, c, name, os.Stdout) })
 	})
 }
@@ -42,7 +46,7 @@ func cat(ctx context.Context, c *client.Client, name string, to io.Writer) error
 
 func (a *app) mkdir() *cobra.Command {
 	var parents bool
-	cmd := a.onNames("mkdir PATH...", "Make directories", cobra.MinimumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	cmd := a.onNames("mkdir PATH...", "Make directories", arguments(1, -1), func(ctx context.Context, c *client.Client, args []string) error {
 		return each(ctx, args, func(name string) error {
 			if parents {
 				return c.MkdirAll(ctx, name, 0o777)
@@ -56,7 +60,7 @@ func (a *app) mkdir() *cobra.Command {
 
 func (a *app) rm() *cobra.Command {
 	var recursive, force bool
-	cmd := a.onNames("rm PATH...", "Remove files and empty directories", cobra.MinimumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	cmd := a.onNames("rm PATH...", "Remove files and empty directories", arguments(1, -1), func(ctx context.Context, c *client.Client, args []string) error {
 		return each(ctx, args, func(name string) error {
 			err := c.Remove(ctx, name)
 			switch {
@@ -64,6 +68,8 @@ func (a *app) rm() *cobra.Command {
 				return c.RemoveAll(ctx, name)
 			case errors.Is(err, syscall.ENOTEMPTY):
 				return fmt.Errorf("%w; -r removes it with all that it holds", err)
+			case errors.Is(err, syscall.EINVAL):
+				return fmt.Errorf("%w; the top directory, . and .. cannot be removed", err)
 			case force && errors.Is(err, os.ErrNotExist):
 				return nil
 			}
@@ -76,18 +82,25 @@ func (a *app) rm() *cobra.Command {
 }
 
 func (a *app) mv() *cobra.Command {
-	return a.onNames("mv FROM TO", "Rename a file, or move it into a directory", cobra.ExactArgs(2), func(ctx context.Context, c *client.Client, args []string) error {
+	return a.onNames("mv FROM TO", "Rename a file, or move it into a directory", arguments(2, 2), func(ctx context.Context, c *client.Client, args []string) error {
 		to := args[1]
 		if info, err := c.Stat(ctx, to); err == nil && info.IsDir() {
-			to += "/" + path.Base(args[0])
+			to = strings.TrimSuffix(to, "/") + "/" + path.Base(args[0])
 		}
-		return c.Rename(ctx, args[0], to)
+		err := c.Rename(ctx, args[0], to)
+		switch {
+		case errors.Is(err, syscall.EXDEV):
+			return fmt.Errorf("%w; a file cannot move across the border of a quota: copy it, and remove the original", err)
+		case errors.Is(err, syscall.EINVAL):
+			return fmt.Errorf("%w; a directory cannot move into itself", err)
+		}
+		return err
 	})
 }
 
 func (a *app) df() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.onNames("df [PATH]", "Show the space in the cluster, or in a path's quota", cobra.MaximumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	return jsonFlag(a.onNames("df [PATH]", "Show the space in the cluster, or in a path's quota", arguments(0, 1), func(ctx context.Context, c *client.Client, args []string) error {
 		s, err := c.Space(ctx, append(args, "/")[0])
 		if err != nil {
 			return err

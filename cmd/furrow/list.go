@@ -72,7 +72,7 @@ func (d description) label() string {
 
 func (a *app) ls() *cobra.Command {
 	var long, asJSON bool
-	cmd := a.onNames("ls [PATH]", "List a directory", cobra.MaximumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	cmd := a.onNames("ls [PATH]", "List a directory", arguments(0, 1), func(ctx context.Context, c *client.Client, args []string) error {
 		all, err := list(ctx, c, append(args, "/")[0], long || asJSON)
 		if err != nil {
 			return err
@@ -123,7 +123,7 @@ func describePath(ctx context.Context, c *client.Client, path string) (descripti
 
 func (a *app) stat() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.onNames("stat PATH...", "Show files' attributes", cobra.MinimumNArgs(1), func(ctx context.Context, c *client.Client, args []string) error {
+	return jsonFlag(a.onNames("stat PATH...", "Show files' attributes", arguments(1, -1), func(ctx context.Context, c *client.Client, args []string) error {
 		return each(ctx, args, func(path string) error {
 			d, err := describePath(ctx, c, path)
 			if err != nil {

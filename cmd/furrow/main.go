@@ -51,7 +51,7 @@ func run() int {
 	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
-	fmt.Fprintln(os.Stderr, "furrow:", harmless(strings.TrimSpace(err.Error())))
+	fmt.Fprintln(os.Stderr, "furrow:", message(err)+advice(err))
 	if _, wrong := errors.AsType[usageError](err); wrong || !a.started {
 		fmt.Fprintf(os.Stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
@@ -63,7 +63,7 @@ func (a *app) root() *cobra.Command {
 	root := group("furrow", "Furrow is a distributed POSIX file system for InfiniBand, RoCE and TCP clusters")
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version()
 	root.PersistentFlags().StringVar(&a.configFile, "config", "", "the cluster's cluster.toml (default $"+config.Variable+")")
-	root.PersistentFlags().TextVar(&a.logLevel, "log-level", slog.LevelInfo, "debug, info, warn or error")
+	root.PersistentFlags().TextVar(&a.logLevel, "log-level", slog.LevelInfo, "the `LEVEL` to log from: debug, info, warn or error")
 	for _, g := range []struct {
 		title    string
 		commands []*cobra.Command
@@ -91,6 +91,19 @@ func (a *app) command(use, short string, args cobra.PositionalArgs, do func(ctx 
 	}}
 }
 
+// arguments accepts from least to most arguments; a negative most is no limit.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return fmt.Errorf("%s needs %s, and got %d", cmd.Name(), count(least, "argument"), len(args))
+		case most >= 0 && len(args) > most:
+			return fmt.Errorf("unexpected argument %q", args[most])
+		}
+		return nil
+	}
+}
+
 // group makes a command that only holds others.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{Use: name + " COMMAND", Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
@@ -100,7 +113,7 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 			return errors.Join(cmd.Help(), usage("name a command"))
 		}
 		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-			return usage("unknown command %q; did you mean %q?", args[0], near[0])
+			return usage("unknown command %q; did you mean %s?", args[0], strings.Join(near, " or "))
 		}
 		return usage("unknown command %q", args[0])
 	}

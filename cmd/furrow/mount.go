@@ -29,7 +29,7 @@ func (a *app) mountOptions(lists []string) (o fuse.Options, err error) {
 func (a *app) mount() *cobra.Command {
 	var lists []string
 	var daemon bool
-	cmd := a.command("mount DIR", "Mount the cluster", cobra.ExactArgs(1), func(ctx context.Context, args []string) error {
+	cmd := a.command("mount DIR", "Mount the cluster", arguments(1, 1), func(ctx context.Context, args []string) error {
 		child := daemon && os.Getenv(daemonVariable) != ""
 		if child {
 			a.logTo = backgroundLog()

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"text/tabwriter"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -49,7 +50,24 @@ func jsonFlag(cmd *cobra.Command, set *bool) *cobra.Command {
 	return cmd
 }
 
-func printJSON[T any](value T) error { return json.NewEncoder(os.Stdout).Encode(value) }
+// printJSON also escapes what JSON allows raw but a terminal would act on.
+func printJSON[T any](value T) error {
+	encoded, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	var b strings.Builder
+	for _, r := range string(encoded) {
+		if unicode.IsGraphic(r) {
+			b.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&b, `\u%04x`, unit)
+		}
+	}
+	return printf("%s\n", b.String())
+}
 
 func printf(format string, args ...any) error {
 	_, err := fmt.Printf(format, args...)

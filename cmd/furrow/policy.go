@@ -22,7 +22,7 @@ const (
 
 // settings is a cobra.PositionalArgs for PATH KEY=VALUE..., which calls set on each.
 func settings(set func(key, value string) error) cobra.PositionalArgs {
-	return cobra.MatchAll(cobra.MinimumNArgs(2), func(_ *cobra.Command, args []string) error {
+	return cobra.MatchAll(arguments(2, -1), func(_ *cobra.Command, args []string) error {
 		for _, arg := range args[1:] {
 			key, value, _ := strings.Cut(arg, "=")
 			if err := set(key, value); err != nil {
@@ -80,7 +80,7 @@ func (a *app) policy() *cobra.Command {
   encoding=NAME     how writes travel between replicas: auto, full, compressed or parity
 
 Everything under a directory inherits its settings. KEY=inherit takes one away.`
-	get := a.administering("get PATH", "Show the policy in force", cobra.ExactArgs(1), apply)
+	get := a.administering("get PATH", "Show the policy in force", arguments(1, 1), apply)
 	return group("policy", "Set how files are stored", jsonFlag(set, &asJSON), jsonFlag(get, &asJSON))
 }
 

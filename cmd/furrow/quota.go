@@ -56,7 +56,7 @@ func (a *app) quota() *cobra.Command {
 	}
 	set := a.administering("set DIR [bytes=SIZE] [files=N]", "Limit a directory tree, after counting what it holds; none lifts a limit",
 		settings(func(key, value string) error { return setQuota(q, key, value) }), apply)
-	get := a.administering("get PATH", "Show the innermost quota around a path", cobra.ExactArgs(1), apply)
+	get := a.administering("get PATH", "Show the innermost quota around a path", arguments(1, 1), apply)
 	return group("quota", "Limit the bytes and files in a directory tree", jsonFlag(set, &asJSON), jsonFlag(get, &asJSON))
 }
 

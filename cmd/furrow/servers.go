@@ -89,7 +89,7 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 
 func (a *app) gfmd() *cobra.Command {
 	var c gfmd.Config
-	cmd := a.command("gfmd --dir DIR", "Run the metadata server; in a new directory, found a cluster", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd := a.command("gfmd --dir DIR", "Run the metadata server; in a new directory, found a cluster", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		if err := checkMeta(c); err != nil {
 			return err
 		}
@@ -108,7 +108,7 @@ func (a *app) gfmd() *cobra.Command {
 
 func (a *app) gfsd() *cobra.Command {
 	var c gfsd.Config
-	cmd := a.command("gfsd --dir DIR", "Run a file server; in a new directory, join the cluster", cobra.NoArgs, func(ctx context.Context, _ []string) (err error) {
+	cmd := a.command("gfsd --dir DIR", "Run a file server; in a new directory, join the cluster", arguments(0, 0), func(ctx context.Context, _ []string) (err error) {
 		if err := errors.Join(checkPlace(c.Dir, c.Listen), asUsage(c.Transport.Check())); err != nil {
 			return err
 		}

@@ -53,7 +53,7 @@ type chunkHealth struct {
 
 func (a *app) status() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.administering("status", "Show the servers, their space, and the transport to each", cobra.NoArgs, func(ctx context.Context, e *engine.Engine, _ []string) error {
+	return jsonFlag(a.administering("status", "Show the servers, their space, and the transport to each", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
 		s, err := gatherStatus(ctx, e)
 		switch {
 		case err != nil:
@@ -138,7 +138,7 @@ type chunkPlace struct {
 
 func (a *app) where() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.administering("where PATH", "Show which servers hold a file's chunks", cobra.ExactArgs(1), func(ctx context.Context, e *engine.Engine, args []string) error {
+	return jsonFlag(a.administering("where PATH", "Show which servers hold a file's chunks", arguments(1, 1), func(ctx context.Context, e *engine.Engine, args []string) error {
 		chunks, err := locate(ctx, e, args[0])
 		if err != nil {
 			return err

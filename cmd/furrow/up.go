@@ -38,7 +38,7 @@ type allInOne struct {
 
 func (a *app) up() *cobra.Command {
 	u := &allInOne{ended: make(chan struct{}, 2)}
-	cmd := a.command("up --dir DIR", "Run a whole cluster in one process", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd := a.command("up --dir DIR", "Run a whole cluster in one process", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		options, err := a.mountOptions(u.options)
 		if err = errors.Join(err, checkMeta(u.meta), asUsage(u.data.Transport.Check())); err != nil {
 			return err

@@ -79,7 +79,7 @@ func (f finding) String() string {
 func (a *app) fsck() *cobra.Command {
 	var asJSON bool
 	q := new(pb.StepRequest)
-	cmd := a.administering("fsck", "Read and check every copy of every file, online", cobra.NoArgs, func(ctx context.Context, e *engine.Engine, _ []string) (err error) {
+	cmd := a.administering("fsck", "Read and check every copy of every file, online", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) (err error) {
 		report := struct {
 			tally
 			Findings []finding `json:"findings"`
@@ -130,7 +130,7 @@ func moveChunks(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequ
 func (a *app) drain() *cobra.Command {
 	var asJSON bool
 	q := new(pb.StepRequest)
-	cmd := a.administering("drain NAME", "Move all data off a gfsd, and take it out of the cluster", cobra.ExactArgs(1), func(ctx context.Context, e *engine.Engine, args []string) error {
+	cmd := a.administering("drain NAME", "Move all data off a gfsd, and take it out of the cluster", arguments(1, 1), func(ctx context.Context, e *engine.Engine, args []string) error {
 		if q.Server = strings.ToValidUTF8(args[0], "?"); q.Cancel {
 			return moveChunks(ctx, e, rpc.Drain, q, asJSON, q.Server+" takes data again")
 		}
@@ -143,7 +143,7 @@ func (a *app) drain() *cobra.Command {
 
 func (a *app) rebalance() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.administering("rebalance", "Even out the data over the servers and failure domains", cobra.NoArgs, func(ctx context.Context, e *engine.Engine, _ []string) error {
+	return jsonFlag(a.administering("rebalance", "Even out the data over the servers and failure domains", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
 		return moveChunks(ctx, e, rpc.Rebalance, new(pb.StepRequest), asJSON, "no further move would help")
 	}), &asJSON)
 }

@@ -20,7 +20,7 @@ func version() string {
 
 func (a *app) version() *cobra.Command {
 	var asJSON bool
-	return jsonFlag(a.command("version", "Print the version, and whether RDMA can be used here", cobra.NoArgs, func(context.Context, []string) error {
+	return jsonFlag(a.command("version", "Print the version, and whether RDMA can be used here", arguments(0, 0), func(context.Context, []string) error {
 		v := struct {
 			Version  string `json:"version"`
 			Protocol int    `json:"protocol"`

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path"
 	"slices"
 	"strings"
@@ -45,6 +46,8 @@ type copier struct {
 type made struct {
 	name string
 	info fs.FileInfo
+	// existed: it may be another user's, and then stays as it is.
+	existed bool
 }
 
 func newCopier(from, to Tree, o Options) *copier {
@@ -80,7 +83,7 @@ func Copy(ctx context.Context, from Tree, source string, to Tree, destination st
 		return cmp.Or(failure, err)
 	}
 	for _, dir := range slices.Backward(c.directories) {
-		if err := c.stamp(ctx, dir.name, dir.info); err != nil {
+		if err := c.stamp(ctx, dir.name, dir.info); err != nil && (!dir.existed || !errors.Is(err, syscall.EPERM)) {
 			return err
 		}
 	}
@@ -106,19 +109,25 @@ func (c *copier) entry(ctx context.Context, source, destination string, info fs.
 			return c.replace(ctx, destination, func(temporary string) error { return c.to.Symlink(ctx, target, temporary) })
 		})
 	case c.skipped == nil:
-		c.skipped = fmt.Errorf("left out %s, and any other FIFO, socket or device; all else was copied", source)
+		c.skipped = fmt.Errorf("left out %q, and any other FIFO, socket or device; all else was copied", source)
 	}
 	return nil
 }
 
 func (c *copier) directory(ctx context.Context, source, destination string, info fs.FileInfo) error {
 	err := c.to.Mkdir(ctx, destination, 0o700)
-	if err == nil {
-		c.directories = append(c.directories, made{destination, info})
-	} else if existing, statErr := c.to.Stat(ctx, destination); statErr != nil {
-		return err
-	} else if !existing.IsDir() {
-		return &fs.PathError{Op: "copy a directory to", Path: destination, Err: syscall.ENOTDIR}
+	existed := err != nil
+	if existed {
+		if existing, statErr := c.to.Stat(ctx, destination); statErr != nil {
+			return err
+		} else if !existing.IsDir() {
+			return &fs.PathError{Op: "copy a directory to", Path: destination, Err: syscall.ENOTDIR}
+		}
+	}
+	// One that exists may be from an interrupted copy, so it is stamped too,
+	// unless it only receives the content of a source without a name.
+	if nameless := slices.Contains([]string{".", "..", "/"}, path.Base(source)); !existed || !nameless {
+		c.directories = append(c.directories, made{destination, info, existed})
 	}
 	entries, err := c.from.ReadDir(ctx, source)
 	for i := 0; err == nil && i < len(entries); i++ {
@@ -154,6 +163,9 @@ func (c *copier) replace(ctx context.Context, name string, create func(temporary
 	_ = c.to.Remove(cleanUp, temporary) // it may never have been made
 	if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == temporary {
 		failed.Path = name
+	}
+	if failed, ok := errors.AsType[*os.LinkError](err); ok {
+		return &fs.PathError{Op: "copy to", Path: name, Err: failed.Err}
 	}
 	return err
 }
