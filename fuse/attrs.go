@@ -32,7 +32,7 @@ func splitTime(nanos int64) (uint64, uint32) {
 
 func (f *fileSystem) attr(out *gofuse.AttrOut, a engine.Attr, err error) gofuse.Status {
 	if err == nil {
-		f.inodes.with(a.ID(), func(n *inode) { n.change = a.Change })
+		f.inodes.with(a.ID(), func(n *inode) { n.change, n.size = a.Change, a.Size })
 		out.SetTimeout(a.Life)
 		fillAttr(&out.Attr, a)
 	}

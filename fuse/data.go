@@ -32,11 +32,26 @@ func (r *readResult) Bytes(buf []byte) ([]byte, gofuse.Status) {
 func (f *fileSystem) Read(_ interrupt, in *gofuse.ReadIn, buf []byte) (gofuse.ReadResult, gofuse.Status) {
 	r := f.requests.begin(&in.InHeader)
 	defer r.end()
-	result := new(readResult)
-	if err := f.files.get(in.Fh).Read(r, buf[:in.Size], int64(in.Offset), &result.View); err != nil {
+	file, result := f.opened(in.Fh), new(readResult)
+	if err := file.Read(r, buf[:in.Size], int64(in.Offset), &result.View); err != nil {
 		return nil, f.status(err)
 	}
+	if f.cutShort(in, file, result.Len()) {
+		result.Release()
+		return nil, gofuse.EIO
+	}
 	return result, gofuse.OK
+}
+
+// cutShort reports whether the kernel's readahead has met another client's
+// truncate. Of several short replies the kernel takes only the first for the end
+// of the file, and shows the others as zeros. After a failed readahead it asks
+// for one page and waits, and that reply it heeds.
+func (f *fileSystem) cutShort(in *gofuse.ReadIn, file *file, count int) (cut bool) {
+	if count < int(in.Size) && int(in.Size) > os.Getpagesize() && !file.direct && in.Flags&syscall.O_DIRECT == 0 {
+		f.inodes.with(file.Ino(), func(n *inode) { cut = int64(in.Offset)+int64(count) < n.size })
+	}
+	return cut
 }
 
 func (f *fileSystem) Write(_ interrupt, in *gofuse.WriteIn, data []byte) (uint32, gofuse.Status) {

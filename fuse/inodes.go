@@ -1,25 +1,17 @@
 package fuse
 
 import (
-	"errors"
-	"maps"
 	"sync"
 	"syscall"
 	"time"
 
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/id"
-	"github.com/furrowfs/furrow/internal/pb"
 )
 
-const (
-	// maxTrail bounds the names that one open has checked.
-	maxTrail = 64
-	// tick is how late the kernel may let a cached name expire.
-	tick = 20 * time.Millisecond
-	// retryTime is how long a thread is taken to be retrying after ESTALE.
-	retryTime = 2 * time.Second
-)
+// lateness is how long after its time a cached name may still lead to a request:
+// the kernel starts its clock on the reply, and a thread can stall after its walk.
+const lateness = time.Second
 
 // inodes is what the kernel has cached, as far as that matters to freshness.
 // Node ids are inode numbers.
@@ -30,11 +22,9 @@ const (
 type inodes struct {
 	start time.Time
 
-	mu  sync.Mutex
-	all map[id.Ino]*inode
-	// retrying holds the threads that were told ESTALE, and when. The kernel
-	// retries only once, so they must not hear it again.
-	retrying map[thread]time.Duration
+	mu       sync.Mutex
+	all      map[id.Ino]*inode
+	retrying map[thread]*retry
 }
 
 type inode struct {
@@ -43,9 +33,10 @@ type inode struct {
 	dir   id.Ino
 	name  string
 	until time.Duration
-	// change is that of the attributes that the kernel was last given.
+	// change and size are those of the attributes that the kernel was last given.
 	change uint64
-	// pages is one more than the data version that its page cache is of.
+	size   int64
+	// pages is one more than the data version that its page cache is at least of.
 	pages uint64
 	// In a directory, removals counts the names that this mount took away, and
 	// asked the lookups that it made.
@@ -63,13 +54,13 @@ func (t *inodes) entered(dir id.Ino, name string, a engine.Attr) time.Duration {
 		n = new(inode)
 		t.all[a.ID()] = n
 	}
-	n.lookups, n.change = n.lookups+1, a.Change
+	n.lookups, n.change, n.size = n.lookups+1, a.Change, a.Size
 	// A symbolic link, or a file's second name, would be in no trail.
 	now := t.now()
 	if name == "" || a.Is(syscall.S_IFLNK) || !a.Is(syscall.S_IFDIR) && n.until > now && (n.dir != dir || n.name != name) {
 		return 0
 	}
-	n.dir, n.name, n.until = dir, name, now+a.Life+tick
+	n.dir, n.name, n.until = dir, name, now+a.Life+lateness
 	return a.Life
 }
 
@@ -104,48 +95,23 @@ func (t *inodes) moved(ino, from id.Ino, fromName string, to id.Ino, toName stri
 	})
 }
 
-// trail returns the cached names that may have led a thread to ino. last says
-// that this request ends the thread's walk.
-func (t *inodes) trail(who thread, ino id.Ino, last bool) (trail []*pb.Link) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	now := t.now()
-	if told, retrying := t.retrying[who]; retrying || who == 0 {
-		if last {
-			delete(t.retrying, who)
-		}
-		if now-told < retryTime || who == 0 {
-			return nil
-		}
-	}
-	for n, depth := t.all[ino], 0; n != nil && n.dir != 0 && depth < maxTrail; n, depth = t.all[n.dir], depth+1 {
-		if n.until > now {
-			trail = append(trail, &pb.Link{Dir: uint64(n.dir), Name: []byte(n.name), Ino: uint64(ino)})
-		}
-		ino = n.dir
-	}
-	return trail
-}
-
-// answered notes that a thread is about to hear err.
-func (t *inodes) answered(who thread, err error) {
-	if !errors.Is(err, syscall.ESTALE) {
-		return
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	now := t.now()
-	maps.DeleteFunc(t.retrying, func(_ thread, told time.Duration) bool { return now-told >= retryTime })
-	t.retrying[who] = now
-}
-
-// refresh compares the kernel's caches with attributes that are current, and
-// reports which of them are outdated.
-func (t *inodes) refresh(a engine.Attr) (attrs, pages bool) {
+// outdated compares the kernel's caches with attributes that are current.
+func (t *inodes) outdated(a engine.Attr) (attrs, pages bool) {
 	attrs, pages = true, true
-	t.with(a.ID(), func(n *inode) {
-		attrs, pages = n.change != a.Change, n.pages != a.DataVersion+1
-		n.pages = a.DataVersion + 1
-	})
+	t.with(a.ID(), func(n *inode) { attrs, pages = n.change != a.Change, n.pages <= a.DataVersion })
 	return attrs, pages
+}
+
+// dropped notes that the kernel has no pages left from before a data version.
+// Until it has finished dropping them, every open and lock must ask for that too.
+func (t *inodes) dropped(ino id.Ino, version uint64) {
+	t.with(ino, func(n *inode) { n.pages = max(n.pages, version+1) })
+}
+
+// distrust has the next open drop the kernel's pages if storing them has failed.
+func (t *inodes) distrust(ino id.Ino, err error) error {
+	if err != nil {
+		t.with(ino, func(n *inode) { n.pages = 0 })
+	}
+	return err
 }

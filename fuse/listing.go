@@ -22,7 +22,6 @@ const (
 
 // listing is an open directory. The kernel makes one request on it at a time.
 type listing struct {
-	opener gofuse.Owner
 	// page holds the entries that follow the offset at.
 	page    engine.Page
 	at      uint64
@@ -35,16 +34,16 @@ type listing struct {
 }
 
 func (f *fileSystem) OpenDir(_ interrupt, in *gofuse.OpenIn, out *gofuse.OpenOut) gofuse.Status {
-	dir, who := id.Ino(in.NodeId), thread(in.Pid)
-	if trail := f.inodes.trail(who, dir, true); trail != nil {
+	s := step{who: thread(in.Pid), link: link{dir: id.Ino(in.NodeId)}}
+	if trail := f.inodes.trail(s); trail != nil {
 		r := f.requests.begin(&in.InHeader)
 		defer r.end()
-		if _, err := f.engine.Lookup(r, r.who(), dir, trail); err != nil {
-			f.inodes.answered(who, err)
+		if _, err := f.engine.Lookup(r, r.who(), s.dir, trail); err != nil {
+			f.inodes.answered(s, 0, err)
 			return f.status(err)
 		}
 	}
-	out.Fh = f.listings.add(&listing{opener: in.Owner})
+	out.Fh = f.listings.add(new(listing))
 	return gofuse.OK
 }
 
@@ -101,8 +100,10 @@ func (f *fileSystem) list(in *gofuse.ReadIn, plus bool, add func(gofuse.DirEntry
 func (f *fileSystem) fetch(in *gofuse.ReadIn, l *listing, plus bool, now inode) error {
 	r := f.requests.begin(&in.InHeader)
 	defer r.end()
-	who, limit := r.who(), laterPages
-	if who.UID, who.GID = l.opener.Uid, l.opener.Gid; in.Offset == 0 {
+	// The kernel checked the opener. Its right stays with the descriptor, whoever
+	// reads it and whatever the mode is by now, so the mount asks as root.
+	who, limit := engine.Caller{}, laterPages
+	if in.Offset == 0 {
 		limit, l.listed = firstPage, 0
 	}
 	l.wanted = l.listed >= plusEntries && (l.wanted || now.asked != l.asked)

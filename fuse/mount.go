@@ -23,7 +23,6 @@ import (
 	"github.com/furrowfs/furrow/internal/config"
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/timing"
-	"github.com/furrowfs/furrow/rpc"
 )
 
 const (
@@ -51,7 +50,7 @@ func Start(ctx context.Context, dir string, cluster config.Cluster, o Options) (
 	}
 	// A copy into a buffer lets the kernel go on while the data moves. Only
 	// dynamic registration, which is asked for to avoid copies, does without.
-	o.Engine.BufferAll = o.Engine.Registration != rpc.Dynamic
+	o.Engine.BufferAll = !o.Engine.AvoidsCopies()
 	e, err := engine.Dial(ctx, cluster, o.Engine)
 	if err != nil {
 		return nil, err
@@ -64,7 +63,8 @@ func Start(ctx context.Context, dir string, cluster config.Cluster, o Options) (
 }
 
 func (m *Mount) serve(ctx context.Context, o Options) (err error) {
-	if err := requireTransport(ctx, m.fs.engine, o.Engine.Transport); err != nil {
+	// Later on, a transport that does not work would show only as a bare EIO.
+	if err := m.fs.engine.RequireTransport(ctx); err != nil {
 		return err
 	}
 	if m.server, err = gofuse.NewServer(m.fs, m.dir, mountOptions(o)); err != nil {
@@ -96,19 +96,6 @@ func mountOptions(o Options) *gofuse.MountOptions {
 		DisabledCapabilities: gofuse.CAP_PASSTHROUGH,
 		Logger:               slog.NewLogLogger(o.Engine.Log.Handler(), slog.LevelWarn),
 	}
-}
-
-// requireTransport makes a transport that was asked for by name fail the mount,
-// with the cause, and not every later read with a bare EIO.
-func requireTransport(ctx context.Context, e *engine.Engine, t rpc.Transport) error {
-	if t != rpc.RDMA && t != rpc.Shm {
-		return nil
-	}
-	probes, err := e.Probe(ctx, 1)
-	if err == nil && len(probes) > 0 {
-		err = probes[0].Err
-	}
-	return err
 }
 
 // prepare returns dir's real path, once a dead mount of ours no longer covers it.

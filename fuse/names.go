@@ -38,7 +38,7 @@ type fileSystem struct {
 func newFileSystem(e *engine.Engine, o Options) *fileSystem {
 	return &fileSystem{
 		RawFileSystem: gofuse.NewDefaultRawFileSystem(), engine: e, directIO: o.DirectIO, log: o.Engine.Log,
-		inodes: inodes{start: time.Now(), all: map[id.Ino]*inode{id.Root: {}}, retrying: map[thread]time.Duration{}},
+		inodes: inodes{start: time.Now(), all: map[id.Ino]*inode{id.Root: {}}, retrying: map[thread]*retry{}},
 	}
 }
 
@@ -57,10 +57,10 @@ func (f *fileSystem) entry(out *gofuse.EntryOut, dir uint64, name string, a engi
 func (f *fileSystem) Lookup(_ interrupt, h *gofuse.InHeader, name string, out *gofuse.EntryOut) gofuse.Status {
 	r := f.requests.begin(h)
 	defer r.end()
-	dir, who := id.Ino(h.NodeId), thread(h.Pid)
-	f.inodes.with(dir, func(n *inode) { n.asked++ })
-	found, err := f.engine.Lookup(r, r.who(), dir, f.inodes.trail(who, dir, false), []byte(name))
-	f.inodes.answered(who, err)
+	s := step{who: thread(h.Pid), link: link{id.Ino(h.NodeId), name}, lookup: true}
+	f.inodes.with(s.dir, func(n *inode) { n.asked++ })
+	found, err := f.engine.Lookup(r, r.who(), s.dir, f.inodes.trail(s), []byte(name))
+	f.inodes.answered(s, id.Ino(found.GetIno()), err)
 	return f.entry(out, h.NodeId, name, found.Attr, err)
 }
 

@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"context"
+	"sync/atomic"
 	"syscall"
 
 	gofuse "github.com/hanwen/go-fuse/v2/fuse"
@@ -19,14 +20,27 @@ type file struct {
 	*engine.File
 	// direct is set if the kernel bypasses its page cache for it.
 	direct bool
+	// dropping is set if the open had the kernel drop its pages from before version.
+	dropping atomic.Bool
+	version  uint64
+}
+
+// opened returns a handle's file. A request on it proves that the kernel has
+// finished the open.
+func (f *fileSystem) opened(handle uint64) *file {
+	file := f.files.get(handle)
+	if file.dropping.Load() && file.dropping.Swap(false) {
+		f.inodes.dropped(file.Ino(), file.version)
+	}
+	return file
 }
 
 func (f *fileSystem) open(h *gofuse.InHeader, flags uint32, q *pb.OpenRequest, out *gofuse.OpenOut) (engine.Attr, error) {
 	r := f.requests.begin(h)
 	defer r.end()
-	access, who := flags&syscall.O_ACCMODE, thread(h.Pid)
+	access, s := flags&syscall.O_ACCMODE, step{who: thread(h.Pid), link: link{id.Ino(h.NodeId), string(q.Name)}}
 	q.Read, q.Write, q.Execute = access != syscall.O_WRONLY, access != syscall.O_RDONLY, flags&forExec != 0
-	q.Exclusive, q.Trail = flags&syscall.O_EXCL != 0, f.inodes.trail(who, id.Ino(h.NodeId), true)
+	q.Exclusive, q.Trail = flags&syscall.O_EXCL != 0, f.inodes.trail(s)
 	opened, err := f.engine.Open(r, r.who(), q)
 	switch {
 	case err != nil:
@@ -37,7 +51,8 @@ func (f *fileSystem) open(h *gofuse.InHeader, flags uint32, q *pb.OpenRequest, o
 			_ = opened.File.Close(r) // nothing was written
 		}
 	}
-	if f.inodes.answered(who, err); err != nil {
+	if err != nil {
+		f.inodes.answered(s, 0, err)
 		return engine.Attr{}, err
 	}
 	// The kernel would pick an append's offset from its own idea of the size.
@@ -54,11 +69,14 @@ func (f *fileSystem) Open(_ interrupt, in *gofuse.OpenIn, out *gofuse.OpenOut) g
 	if err != nil {
 		return f.status(err)
 	}
-	attrs, pages := f.inodes.refresh(a)
+	attrs, pages := f.inodes.outdated(a)
 	if attrs {
 		f.invalidateAttrs(a.ID())
 	}
-	if !pages {
+	if file := f.files.get(out.Fh); pages {
+		file.version = a.DataVersion
+		file.dropping.Store(true)
+	} else {
 		out.OpenFlags |= gofuse.FOPEN_KEEP_CACHE
 	}
 	return gofuse.OK
@@ -76,23 +94,29 @@ func (f *fileSystem) Create(_ interrupt, in *gofuse.CreateIn, name string, out *
 
 func (f *fileSystem) Tmpfile(_ interrupt, in *gofuse.CreateIn, out *gofuse.CreateOut) gofuse.Status {
 	status := f.Create(nil, in, "", out)
-	out.Nlink = 1 // the kernel takes one away
+	// A kernel may take a link away from what it is told here, or may not. So it
+	// is given one to take, and asks for the true count.
+	out.Nlink = 1
+	out.SetAttrTimeout(0)
 	return status
 }
 
 func (f *fileSystem) Flush(_ interrupt, in *gofuse.FlushIn) gofuse.Status {
 	r := f.requests.begin(&in.InHeader)
 	defer r.end()
-	return f.status(f.files.get(in.Fh).Closing(r, locks.Owner{ID: in.LockOwner}))
+	file := f.opened(in.Fh)
+	return f.status(f.inodes.distrust(file.Ino(), file.Closing(r, locks.Owner{ID: in.LockOwner})))
 }
 
 func (f *fileSystem) Fsync(_ interrupt, in *gofuse.FsyncIn) gofuse.Status {
 	r := f.requests.begin(&in.InHeader)
 	defer r.end()
-	return f.status(f.files.get(in.Fh).Sync(r))
+	file := f.opened(in.Fh)
+	return f.status(f.inodes.distrust(file.Ino(), file.Sync(r)))
 }
 
 // Release has nobody to tell of a failure; the engine logs it.
 func (f *fileSystem) Release(_ interrupt, in *gofuse.ReleaseIn) {
-	_ = f.files.remove(in.Fh).Close(context.Background())
+	file := f.files.remove(in.Fh)
+	_ = f.inodes.distrust(file.Ino(), file.Close(context.Background()))
 }

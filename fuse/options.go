@@ -7,7 +7,6 @@ import (
 
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/size"
-	"github.com/furrowfs/furrow/rpc"
 )
 
 // Options says how to mount.
@@ -64,6 +63,8 @@ func (o *Options) set(option string) (err error) {
 	return nil
 }
 
+func setText[T ~string](field *T, value string) { *field = T(value) }
+
 func (o *Options) setValue(option string) (err error) {
 	e := &o.Engine
 	key, value, _ := strings.Cut(option, "=")
@@ -73,9 +74,9 @@ func (o *Options) setValue(option string) (err error) {
 	}
 	switch key {
 	case "transport":
-		e.Transport = rpc.Transport(value)
+		setText(&e.Transport, value)
 	case "registration":
-		e.Registration = rpc.Registration(value)
+		setText(&e.Registration, value)
 	case "near":
 		e.Near = value
 	case "congestion":

@@ -127,6 +127,14 @@ func (e *Engine) SetAttr(ctx context.Context, c Caller, ino id.Ino, through *Fil
 		return err
 	}
 	if n := e.node(ino); n != nil {
+		// The kernel drops set-id bits before a write without saying through which
+		// open. The right to do so is that open's, whatever the mode is by now.
+		if q.DropSetId && q.Handle == 0 {
+			if writer, err := n.borrow(true); err == nil {
+				defer writer.giveBack()
+				q.Handle = uint64(writer.handle)
+			}
+		}
 		err = n.afterWrites(ctx, set)
 	} else {
 		err = set()
@@ -135,7 +143,7 @@ func (e *Engine) SetAttr(ctx context.Context, c Caller, ino id.Ino, through *Fil
 		// Only an open file can wait its turn behind another client's appends.
 		var opened Opened
 		if opened, err = e.Open(ctx, c, &pb.OpenRequest{Ino: q.Ino, Write: true}); err == nil {
-			defer opened.File.Close(ctx) //nolint:errcheck // nothing was written
+			defer opened.File.Close(ctx) // nothing was written
 			return e.SetAttr(ctx, c, ino, opened.File, q)
 		}
 	}

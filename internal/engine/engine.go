@@ -46,6 +46,9 @@ type Options struct {
 	BufferAll bool
 }
 
+// AvoidsCopies reports whether the caller's own memory is to be registered for every transfer.
+func (o *Options) AvoidsCopies() bool { return o.Registration == rpc.Dynamic }
+
 // Engine is one client of a cluster, with one lease.
 type Engine struct {
 	options Options

@@ -17,6 +17,9 @@ import (
 // file's last close only after close has returned.
 const closeLag = 20 * time.Millisecond
 
+// knownCloseLag replaces closeLag where a holder on this client is seen closing.
+const knownCloseLag = 250 * time.Millisecond
+
 // TestLock returns a lock that would keep l from being granted, if there is one.
 func (f *File) TestLock(ctx context.Context, l locks.Lock) (conflict *pb.Lock, err error) {
 	err = f.node.through(false, func(handle uint64) error {
@@ -46,22 +49,34 @@ func (f *File) Lock(ctx, patience context.Context, l locks.Lock) error {
 				return err
 			}
 		}
-		switch {
+		switch lag := n.lag(l); {
 		case patience != nil:
 			if err := n.awaitLock(patience, l); patience.Err() != nil {
 				return syscall.EINTR
 			} else if err != nil {
 				return err
 			}
-		case l.Owner.Flock && !lagged:
+		case lag > 0 && !lagged:
 			lagged = true
-			wait, cancel := context.WithTimeout(ctx, closeLag)
+			wait, cancel := context.WithTimeout(ctx, lag)
 			_ = n.awaitLock(wait, l) // it only passes the time
 			cancel()
 		default:
 			return syscall.EAGAIN
 		}
 	}
+}
+
+// lag returns how long a refusal of l may be due to a close that has returned.
+// Locks of an open file outlast Closing; those of a process do not.
+func (n *node) lag(l locks.Lock) time.Duration {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	lag := knownCloseLag - min(time.Since(n.closing), knownCloseLag)
+	if l.Owner.Flock {
+		return max(lag, closeLag)
+	}
+	return lag
 }
 
 func (n *node) awaitLock(ctx context.Context, l locks.Lock) error {
@@ -156,6 +171,11 @@ func (f *File) Closing(ctx context.Context, owner locks.Owner) error {
 	err := f.Flush(ctx)
 	if interrupted(n.unlockAll(ctx, owner)) {
 		e.spawn(func() { _ = n.unlockAll(e.ctx, owner) })
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if len(f.owners) > 0 {
+		n.closing = time.Now()
 	}
 	return err
 }

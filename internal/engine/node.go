@@ -74,6 +74,8 @@ type node struct {
 	lost error
 
 	locks locks.Set
+	// closing is when a descriptor was last closed whose open still held locks.
+	closing time.Time
 	// token is the right to append; appended is when it was last used.
 	token    bool
 	appended time.Time

@@ -36,3 +36,15 @@ func (e *Engine) Probe(ctx context.Context, limit int) ([]*Probed, error) {
 	_ = group.Wait() // each probe keeps its own error
 	return probes, err
 }
+
+// RequireTransport returns why a transport that was asked for by name does not work.
+func (e *Engine) RequireTransport(ctx context.Context) error {
+	if t := e.options.Transport; t != rpc.RDMA && t != rpc.Shm {
+		return nil
+	}
+	probes, err := e.Probe(ctx, 1)
+	if err == nil && len(probes) > 0 {
+		err = probes[0].Err
+	}
+	return err
+}

@@ -21,7 +21,7 @@ func (o *Op) SetAttr(q *pb.SetAttrRequest, writing bool) (*record.Inode, error) 
 		err = o.chown(n, q.Uid, q.Gid)
 	}
 	if err == nil && q.DropSetId && !n.IsDir() {
-		if o.dropSetID(n) && !writing && !o.owns(n) && !o.allowed(n, acl.Write) {
+		if o.dropSetID(n) && !writing && !o.owns(n) {
 			err = syscall.EPERM
 		}
 	}

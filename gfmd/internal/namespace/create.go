@@ -149,7 +149,7 @@ func (o *Op) openByName(q *pb.OpenRequest, fresh id.Ino) (n, dir *record.Inode, 
 	switch {
 	case err != nil:
 		return nil, nil, err
-	case s.child != nil && !(q.Create && q.Exclusive):
+	case s.child != nil && (!q.Create || !q.Exclusive):
 		return s.child, nil, nil
 	case !q.Create:
 		return nil, nil, syscall.ENOENT

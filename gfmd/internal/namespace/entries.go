@@ -237,6 +237,11 @@ func changeReply(n *record.Inode, others ...*record.Inode) *pb.ChangeReply {
 	return reply
 }
 
+// mayLink is the rule of Linux's protected_hardlinks.
+func (o *Op) mayLink(n *record.Inode) bool {
+	return o.owns(n) || n.IsRegular() && n.Attr.Mode&setID == 0 && o.allowed(n, acl.Read|acl.Write)
+}
+
 // Link gives an inode another name.
 func (o *Op) Link(q *pb.LinkRequest) (*pb.ChangeReply, error) {
 	n, err := o.Inode(id.Ino(q.Ino))
@@ -251,7 +256,7 @@ func (o *Op) Link(q *pb.LinkRequest) (*pb.ChangeReply, error) {
 		return nil, err
 	}
 	switch {
-	case n.IsDir(), o.confined && !o.owns(n) && !(n.IsRegular() && n.Attr.Mode&setID == 0 && o.allowed(n, acl.Read|acl.Write)):
+	case n.IsDir(), o.confined && !o.mayLink(n):
 		return nil, syscall.EPERM
 	case n.Attr.Nlink == 0 && !n.Linkable:
 		return nil, syscall.ENOENT
