@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 	if err != nil {
 		panic(err)
 	}
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	configFile, stop := startExampleCluster(dir)
 	defer stop()
 	if err := os.Setenv(config.Variable, configFile); err != nil {

@@ -133,7 +133,7 @@ func describeLinks(ctx context.Context, cluster config.Cluster, o engine.Options
 	if err != nil {
 		return "", err
 	}
-	defer e.Close(ctx) //nolint:errcheck // nothing was written
+	defer e.Close(ctx)
 	probes, err := e.Probe(ctx, math.MaxInt)
 	var lines []string
 	for _, p := range probes {

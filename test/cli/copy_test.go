@@ -43,7 +43,7 @@ func TestTreeComesBackTheSame(t *testing.T) {
 	tc.Check(t, os.MkdirAll(in+"/a/empty", 0o750))
 	for i, name := range []string{"empty", "-rf", " spaced ", "line\nbreak", "\xff\xfe", "日本語", strings.Repeat("n", 255), "a/large"} {
 		path := in + "/" + name
-		tc.Check(t, errors.Join(os.WriteFile(path, tc.Bytes(1, i*i*i*i*i*300), 0o600), os.Chmod(path, fs.FileMode(0o400+i*0o51)), os.Chtimes(path, time.Time{}, time.Unix(int64(i)*1e8, 123))))
+		tc.Check(t, errors.Join(os.WriteFile(path, tc.Bytes(1, i*i*i*i*i*300), 0o600), os.Chmod(path, fs.FileMode(0o400+i*0o41)), os.Chtimes(path, time.Time{}, time.Unix(int64(i)*1e8, 123))))
 	}
 	holes := tc.Must(os.Create(in + "/holes"))(t)
 	tc.Must(holes.WriteAt([]byte("island"), 9<<20))(t)

@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -57,7 +58,7 @@ func TestReferenceNamesEveryCommandAndFlag(t *testing.T) {
 			}
 		}
 		for _, m := range commands.FindAllStringSubmatch(help, -1) {
-			below := append(path[:len(path):len(path)], m[1])
+			below := slices.Concat(path, m[1:2])
 			if !strings.Contains(reference, "`"+strings.Join(below, " ")) {
 				t.Errorf("%v is not in the reference", below)
 			}
