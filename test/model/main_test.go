@@ -1,0 +1,81 @@
+// Package model runs random operations on a mount and on tmpfs, and compares
+// the results. For a long run:
+//
+//	go test ./test/model -timeout 0 -seed 7 -duration 15m
+package model
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+)
+
+var (
+	seed     = flag.Uint64("seed", 1, "the seed of the random operations")
+	duration = flag.Duration("duration", 0, "how long each test runs in each mode, in place of a fixed number of rounds")
+)
+
+func TestMain(m *testing.M) { tc.Main(m) }
+
+// bothModes runs a test with the page cache and without.
+func bothModes(t *testing.T, test func(t *testing.T, option string)) {
+	tc.NeedRoot(t)
+	for _, option := range []string{"defaults", "direct_io"} {
+		t.Run(option, func(t *testing.T) { test(t, option) })
+	}
+}
+
+// reference returns a local file system with the mount's own flags.
+func reference(t *testing.T) string {
+	dir := tc.TempDir(t, true)
+	tc.Check(t, unix.Mount("reference", dir, "tmpfs", unix.MS_NOATIME|unix.MS_NODEV|unix.MS_NOSUID, "mode=755"))
+	t.Cleanup(func() { tc.Unmount(dir) })
+	return dir
+}
+
+// round is a history that starts from nothing, and depends only on its seed.
+type round struct {
+	*rand.Rand
+	t       *testing.T
+	name    string
+	history []string
+}
+
+// rounds plays count rounds, or as many as fit in -duration.
+func rounds(t *testing.T, count uint64, play func(*round)) {
+	var i uint64
+	for start := time.Now(); *duration == 0 && i < count || time.Since(start) < *duration; i++ {
+		r := &round{Rand: rand.New(rand.NewPCG(*seed+i, 0)), t: t, name: fmt.Sprint("seed", *seed+i)}
+		r.play(play)
+	}
+	t.Logf("%d rounds", i)
+}
+
+func (r *round) play(play func(*round)) {
+	defer func() {
+		if r.t.Failed() {
+			r.t.Logf("%s, after:\n%s", r.name, strings.Join(r.history[max(len(r.history)-25, 0):], "\n"))
+		}
+	}()
+	play(r)
+}
+
+func (r *round) note(format string, args ...any) {
+	r.history = append(r.history, fmt.Sprintf(format, args...))
+}
+
+func (r *round) agree(what, mount, local string) {
+	r.t.Helper()
+	if mount != local {
+		r.t.Fatalf("%s differs\nmount: %s\nlocal: %s", what, mount, local)
+	}
+}
+
+func pick[T any](r *round, choices ...T) T { return choices[r.IntN(len(choices))] }

@@ -1,0 +1,67 @@
+package posix
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+)
+
+func TestLimits(t *testing.T) {
+	runCases(t, map[string]twoMounts{"Names": nameLimits, "Size": sizeLimit, "Xattrs": xattrLimits, "Times": timeLimits})
+}
+
+func nameLimits(t *testing.T, a, b string) {
+	long := a + "/" + strings.Repeat("n", 256)
+	write(t, a+"/f", "")
+	fails(t, "create", os.WriteFile(long, nil, 0o644), unix.ENAMETOOLONG)
+	fails(t, "mkdir", os.Mkdir(long, 0o755), unix.ENAMETOOLONG)
+	fails(t, "stat", errorOf(os.Stat(long)), unix.ENAMETOOLONG)
+	fails(t, "rename", os.Rename(a+"/f", long), unix.ENAMETOOLONG)
+	equal(t, "the limit that statfs gives", df(t, a).Namelen, 255)
+	target := strings.Repeat("t", 4095)
+	fails(t, "symlink", os.Symlink(target+"t", a+"/link"), unix.ENAMETOOLONG)
+	tc.Check(t, os.Symlink(target, a+"/link"))
+	equal(t, "the longest target", tc.Must(os.Readlink(b+"/link"))(t), target)
+	fails(t, "RENAME_WHITEOUT", unix.Renameat2(unix.AT_FDCWD, a+"/f", unix.AT_FDCWD, a+"/g", unix.RENAME_WHITEOUT), unix.EINVAL)
+}
+
+func sizeLimit(t *testing.T, a, b string) {
+	const largest = 1 << 62
+	f := create(t, a+"/f")
+	fails(t, "truncate", f.Truncate(largest+1), unix.EFBIG)
+	fails(t, "write", errorOf(f.WriteAt([]byte("x"), largest)), unix.EFBIG)
+	fails(t, "fallocate", unix.Fallocate(fd(f), 0, largest, 1), unix.EFBIG)
+	fails(t, "collapse", unix.Fallocate(fd(f), unix.FALLOC_FL_COLLAPSE_RANGE, 0, block), unix.EOPNOTSUPP)
+	tc.Must(f.WriteAt([]byte("x"), largest-1))(t)
+	tc.Check(t, f.Close())
+	f, last := create(t, b+"/f"), make([]byte, 2)
+	tc.Must(f.ReadAt(last, largest-2))(t)
+	equal(t, "the last bytes", string(last), "\x00x")
+	equal(t, "data", runs(t, f), []int64{largest - block, largest})
+	tc.Check(t, f.Truncate(0))
+}
+
+func xattrLimits(t *testing.T, a, b string) {
+	write(t, a+"/f", "")
+	value, got := tc.Bytes(9, 64<<10), make([]byte, 64<<10)
+	fails(t, "a long name", unix.Setxattr(a+"/f", "user."+strings.Repeat("n", 251), nil, 0), unix.ERANGE)
+	fails(t, "a long value", unix.Setxattr(a+"/f", "user.x", make([]byte, len(value)+1), 0), unix.E2BIG)
+	for i := range 3 {
+		tc.Check(t, unix.Setxattr(a+"/f", fmt.Sprint("user.", i), value, 0))
+	}
+	fails(t, "too much in all", unix.Setxattr(a+"/f", "user.3", value, 0), unix.ENOSPC)
+	tc.Same(t, "the longest value", got[:tc.Must(unix.Getxattr(b+"/f", "user.2", got))(t)], value)
+}
+
+func timeLimits(t *testing.T, a, b string) {
+	write(t, a+"/f", "")
+	tc.Check(t, unix.UtimesNano(a+"/f", []unix.Timespec{{Sec: -1 << 40}, {Sec: 1 << 40}}))
+	st := stat(t, b+"/f")
+	equal(t, "the years", []int{time.Unix(st.Atim.Unix()).UTC().Year(), time.Unix(st.Mtim.Unix()).UTC().Year()}, []int{1677, 2262})
+}
