@@ -8,12 +8,18 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"syscall"
 	"time"
 )
 
-// stopWithin is how long a worker has to close its files before it is killed.
-const stopWithin = 5 * time.Second
+const (
+	// stopWithin is how long a worker has to close its files before it is killed.
+	stopWithin = 5 * time.Second
+	// connectAtOnce keeps hundreds of processes on a few cores from timing out
+	// in each other's handshakes, which are not what is measured.
+	connectAtOnce = 16
+)
 
 // team is a set of worker processes that take each step together.
 type team struct {
@@ -60,20 +66,31 @@ func (t *team) add(command []string) (err error) {
 	return nil
 }
 
-func (t *team) do(o order) ([]outcome, error) {
+func (t *team) prepare(j job) error {
+	for some := range slices.Chunk(t.members, connectAtOnce) {
+		if _, err := t.tell(some, order{Step: prepare, Job: &j}); err != nil {
+			return fmt.Errorf("prepare a client process: %w", err)
+		}
+	}
+	return nil
+}
+
+func (t *team) do(o order) ([]outcome, error) { return t.tell(t.members, o) }
+
+func (t *team) tell(members []member, o order) ([]outcome, error) {
 	lost := func(m member, err error) error {
 		if t.ctx.Err() != nil {
 			return t.ctx.Err()
 		}
 		return fmt.Errorf("client process %d ended early: %w", m.cmd.Process.Pid, err)
 	}
-	for _, m := range t.members {
+	for _, m := range members {
 		if err := m.orders.Encode(o); err != nil {
 			return nil, lost(m, err)
 		}
 	}
-	outcomes := make([]outcome, len(t.members))
-	for i, m := range t.members {
+	outcomes := make([]outcome, len(members))
+	for i, m := range members {
 		if err := m.outcomes.Decode(&outcomes[i]); err != nil || t.ctx.Err() != nil {
 			return nil, lost(m, err)
 		}

@@ -111,7 +111,7 @@ func (c Config) runTeam(ctx context.Context, procs int, report func(Result) erro
 	}
 	defer t.stop()
 	for _, block := range c.Blocks {
-		if _, err := t.do(order{Step: prepare, Job: &job{Target: c.Target, Block: block, Size: c.Size, Sync: c.Sync}}); err != nil {
+		if err := t.prepare(job{Target: c.Target, Block: block, Size: c.Size, Sync: c.Sync}); err != nil {
 			return err
 		}
 		for _, op := range []Op{Write, Read, Copy} {

@@ -3,7 +3,7 @@
 
 Each number of --files gets a cluster of its own (gfmd, gfsd and the mount as
 separate processes, on tmpfs), with that many empty files in its top directory,
-made through the client API. The clusters take turns, and the table gives medians.
+made by bench/internal/fill. The clusters take turns, and the table gives medians.
 
   cost  one thread creates --batch new files, which are removed again untimed, and
         stats as many random old ones that this mount has never looked up

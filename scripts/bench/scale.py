@@ -2,8 +2,8 @@
 """Measures how Furrow scales with servers, clients and file size. Needs root.
 
 Servers and clients are separate processes in private namespaces, over TCP, with
-one replica. furrow bench thput does the work, in 1 MiB calls. Each measurement
-gets a fresh cluster, the contenders take turns, and the tables give medians.
+one replica. furrow bench thput does the work, in 1 MiB calls by default. Each
+measurement gets a fresh cluster, the contenders take turns, and the tables give medians.
 
   servers  one client and one file, over four gfsd and over one, on tmpfs. Each gfsd
            is in a network namespace behind a veth pair, both ends of which tbf
@@ -43,14 +43,16 @@ def limited_link(n: int, rate: str) -> tuple[str, str]:
 def servers(args: argparse.Namespace) -> None:
     run("ip", "address", "add", f"{GFMD_ADDRESS}/32", "dev", "lo")
     links, samples = [limited_link(n, args.rate) for n in range(MANY)], Samples()
+    blocks = ",".join(f"{kib}k" for kib in args.blocks)
     for chunk in args.chunk:
         for count in alternate([1, MANY], args.rounds):
             with Cluster(address=GFMD_ADDRESS) as cluster:
                 for address, namespace in links[:count]:
                     cluster.add_server(address=address, namespace=namespace)
                 cluster.furrow("policy", "set", "/", f"chunk_size={chunk}MiB")
-                for result in cluster.thput("--transport", "tcp", "--size", args.size * MIB):
-                    samples.add(f"{result['op']}, {chunk} MiB chunks", f"{count} gfsd", result["mb_per_s"])
+                for result in cluster.thput("--transport", "tcp", "--size", args.size * MIB, "--block", blocks):
+                    row = f"{result['op']}, {chunk} MiB chunks, {result['block'] >> 10} KiB calls"
+                    samples.add(row, f"{count} gfsd", result["mb_per_s"])
     one, many = "1 gfsd", f"{MANY} gfsd"
     samples.print(f"MB/s of one {args.size} MiB file, over links of {args.rate}; medians of {args.rounds}", [one, many], [(many, one)])
 
@@ -93,6 +95,7 @@ def main() -> None:
     parser.add_argument("--size", type=positive, default=512, help="servers: MiB in the file")
     parser.add_argument("--rate", default="1gbit", help="servers: each link's rate, as tc reads it")
     parser.add_argument("--chunk", type=numbers, default="4", metavar="MIB,...", help="servers: chunk sizes")
+    parser.add_argument("--blocks", type=numbers, default="1024", metavar="KIB,...", help="servers: sizes of the calls")
     parser.add_argument("--procs", type=numbers, default="1,2,4,16,64,256", metavar="N,...", help="clients: how many")
     parser.add_argument("--total", type=positive, default=2048, help="clients: MiB in all their files")
     parser.add_argument("--streams", type=numbers, default="2048,20480", metavar="MIB,...", help="stream: file sizes")

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/plotter"
@@ -125,7 +126,7 @@ func (a Axis) apply(axis *plot.Axis, values []float64) {
 			axis.Min, axis.Max = math.Pow(10, math.Floor(math.Log10(axis.Min))), math.Pow(10, math.Ceil(math.Log10(axis.Max)))
 		}
 	default:
-		axis.Min, axis.Max = 0, axis.Max*1.05
+		axis.Min, axis.Max, axis.Tick.Marker = 0, axis.Max*1.05, plot.TickerFunc(shortTicks)
 	}
 	if a.Tick != nil {
 		slices.Sort(values)
@@ -135,6 +136,17 @@ func (a Axis) apply(axis *plot.Axis, values []float64) {
 		}
 		axis.Tick.Marker = ticks
 	}
+}
+
+// shortTicks are the default ticks, without the zeros that those put after the point.
+func shortTicks(low, high float64) []plot.Tick {
+	ticks := plot.DefaultTicks{}.Ticks(low, high)
+	for i, tick := range ticks {
+		if !tick.IsMinor() {
+			ticks[i].Label = strconv.FormatFloat(tick.Value, 'f', -1, 32)
+		}
+	}
+	return ticks
 }
 
 func writePNG(path string, image *vgimg.Canvas) error {

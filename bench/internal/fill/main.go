@@ -1,53 +1,56 @@
-// Command fill makes empty files f0, f1 and so on in a directory of the cluster
-// that $FURROW_CONFIG names, for scripts/bench/names.py. A mount would be slower:
-// the kernel lets one create at a time into a directory.
+// Command fill makes empty files f0, f1 and so on in the top directory of the
+// cluster that $FURROW_CONFIG names, for scripts/bench/names.py. A mount would be
+// slower: the kernel lets one create at a time into a directory.
 package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"log"
-	"os"
 	"sync/atomic"
+	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/furrowfs/furrow/client"
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/engine"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
 )
 
 // atOnce is enough creates in flight to fill gfmd's group commits.
 const atOnce = 64
 
 func main() {
-	dir, files := flag.String("dir", "/", "the directory"), flag.Int64("files", 0, "how many files to make")
+	files := flag.Int64("files", 0, "how many files to make")
 	flag.Parse()
-	if err := fill(context.Background(), *dir, *files); err != nil {
+	if err := fill(context.Background(), *files); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func fill(ctx context.Context, dir string, files int64) error {
-	c, err := client.Dial(ctx, "", nil)
+// fill uses mknod, which needs no open and no close.
+func fill(ctx context.Context, files int64) error {
+	cluster, err := config.Load("")
 	if err != nil {
 		return err
 	}
-	defer c.Close()
+	e, err := engine.Dial(ctx, cluster, engine.Options{})
+	if err != nil {
+		return err
+	}
 	var taken atomic.Int64
-	group, ctx := errgroup.WithContext(ctx)
+	caller := engine.Process()
+	var group errgroup.Group
 	for range atOnce {
-		group.Go(func() error {
-			for n := taken.Add(1); n <= files; n = taken.Add(1) {
-				f, err := c.OpenFile(ctx, fmt.Sprintf("%s/f%d", dir, n-1), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-				if err != nil {
-					return err
-				}
-				if err := f.Close(); err != nil {
-					return err
-				}
+		group.Go(func() (err error) {
+			for n := taken.Add(1); n <= files && err == nil; n = taken.Add(1) {
+				_, err = e.Make(ctx, caller, &pb.MakeRequest{Dir: uint64(id.Root), Name: fmt.Append(nil, "f", n-1), Mode: syscall.S_IFREG | 0o644})
 			}
-			return nil
+			return err
 		})
 	}
-	return group.Wait()
+	return errors.Join(group.Wait(), e.Close(ctx))
 }
