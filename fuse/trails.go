@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"errors"
+	"iter"
 	"maps"
 	"syscall"
 	"time"
@@ -36,9 +37,10 @@ type step struct {
 // over, so only the names that it may depend on go unchecked meanwhile.
 type retry struct {
 	told time.Duration
-	// excused holds the trail that failed, of which the part above the working
-	// directory is not walked again, and the names looked up since.
-	excused map[link]bool
+	// excused holds the inodes of the trail that failed, of which the part above
+	// the working directory is not walked again, and those looked up since. Names
+	// would not do: another thread may find the same inodes under new ones.
+	excused map[id.Ino]bool
 	// missed is the name that the walk ended on, and misses how often it has.
 	missed link
 	misses int
@@ -58,7 +60,7 @@ func (t *inodes) trail(s step) (trail []*pb.Link) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now := t.now()
-	var excused map[link]bool
+	var excused map[id.Ino]bool
 	if r := t.retrying[s.who]; r != nil {
 		continues := r.continues(s, now)
 		if continues {
@@ -68,24 +70,28 @@ func (t *inodes) trail(s step) (trail []*pb.Link) {
 			delete(t.retrying, s.who)
 		}
 	}
-	t.climb(s.dir, func(ino id.Ino, n *inode) {
-		if n.until > now && !excused[link{n.dir, n.name}] {
+	for ino, n := range t.climb(s.dir) {
+		if excused[ino] {
+			break
+		}
+		if n.until > now {
 			trail = append(trail, &pb.Link{Dir: uint64(n.dir), Name: []byte(n.name), Ino: uint64(ino)})
 		}
-	})
+	}
 	return trail
 }
 
-// climb visits an inode and those above it, while they have names. The caller holds mu.
-func (t *inodes) climb(ino id.Ino, visit func(id.Ino, *inode)) {
-	for n, depth := t.all[ino], 0; n != nil && n.dir != 0 && depth < maxTrail; n, depth = t.all[ino], depth+1 {
-		visit(ino, n)
-		ino = n.dir
+// climb yields an inode and those above it, while they have names. The caller holds mu.
+func (t *inodes) climb(ino id.Ino) iter.Seq2[id.Ino, *inode] {
+	return func(yield func(id.Ino, *inode) bool) {
+		for range maxTrail {
+			n := t.all[ino]
+			if n == nil || n.dir == 0 || !yield(ino, n) {
+				return
+			}
+			ino = n.dir
+		}
 	}
-}
-
-func (t *inodes) excuse(r *retry, ino id.Ino) {
-	t.climb(ino, func(_ id.Ino, n *inode) { r.excused[link{n.dir, n.name}] = true })
 }
 
 // answered notes that a thread is about to hear err, or what its lookup found.
@@ -96,13 +102,14 @@ func (t *inodes) answered(s step, found id.Ino, err error) {
 	case errors.Is(err, syscall.ESTALE):
 		now := t.now()
 		maps.DeleteFunc(t.retrying, func(_ thread, r *retry) bool { return now-r.told >= retryTime })
-		r = &retry{told: now, excused: map[link]bool{}}
-		t.excuse(r, s.dir)
+		r = &retry{told: now, excused: map[id.Ino]bool{}}
+		for ino := range t.climb(s.dir) {
+			r.excused[ino] = true
+		}
 		t.retrying[s.who] = r
 	case r == nil:
 	case err == nil:
-		r.excused[s.link], r.misses = true, 0
-		t.excuse(r, found) // it may still be cached under the name that it was moved from
+		r.excused[found], r.misses = true, 0
 	default:
 		r.missed, r.misses = s.link, r.misses+1
 	}
