@@ -16,6 +16,9 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
+// denseShare says from which part of a write's size its parity may not be the smallest form.
+const denseShare = 16
+
 // toFollowers calls every replica but the first, all at once, and returns the
 // first one's error that has any.
 func toFollowers(grant *pb.Grant, call func(*pb.Peer) error) error {
@@ -69,6 +72,13 @@ func (s *Server) forward(r *rpc.Request, c *store.Chunk, b store.Blocks) error {
 			compact := e.encode(p)
 			if history.encoded(p, compact != nil); compact != nil {
 				form = compact
+			}
+			// Where data has moved, not changed, its XOR is denser than itself.
+			if p.encoding == pb.Encoding_ENCODING_PARITY && p.compress && len(form.payload) > len(b.Data)/denseShare {
+				plain := e.encode(plan{encoding: pb.Encoding_ENCODING_COMPRESSED, worthwhile: 1})
+				if plain != nil && len(plain.payload) < len(form.payload) {
+					form = plain
+				}
 			}
 		}
 		started := time.Now()

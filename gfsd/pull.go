@@ -66,16 +66,16 @@ func (s *Server) pull(r *rpc.Request, q *pb.PullRequest) (*pb.PullReply, error) 
 }
 
 func (p *puller) run() error {
-	c := p.chunk
+	c, isSource := p.chunk, slices.ContainsFunc(p.grant.GetReplicas(), p.isSelf)
 	err := p.locked(c.LockAll(), func() error {
-		if err := c.Reload(); err != nil {
-			return err
+		err := c.Reload()
+		if err == nil && !isSource {
+			err = c.DiscardIfUnusable()
 		}
-		length, _, damage := c.Extent()
-		if damage != nil {
-			return c.Discard()
+		if length, _, _ := c.Extent(); err == nil {
+			err = c.Resize(min(length, p.length))
 		}
-		return c.Resize(min(length, p.length))
+		return err
 	})
 	blocks := sums.Count(0, p.length)
 	for first := 0; err == nil && first < blocks; first += segmentBlocks {
@@ -84,7 +84,7 @@ func (p *puller) run() error {
 	if err != nil {
 		return err
 	}
-	if p.reply.GetLostBlocks() > 0 && !slices.ContainsFunc(p.grant.GetReplicas(), p.isSelf) {
+	if p.reply.GetLostBlocks() > 0 && !isSource {
 		return fault.Of(fault.Damaged, "%d blocks are intact on no replica", p.reply.GetLostBlocks())
 	}
 	if err := p.locked(c.LockAll(), func() error { return c.Resize(p.length) }); err != nil {

@@ -138,7 +138,12 @@ func dialError(ctx context.Context, err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err
 	}
-	return fault.Of(fault.Unreachable, "%v", err)
+	// Nobody listening is worth telling from somebody not answering.
+	failure := fault.As(fault.Of(fault.Unreachable, "%v", err))
+	if errors.Is(err, syscall.ECONNREFUSED) {
+		failure.Errno = syscall.ECONNREFUSED
+	}
+	return &failure
 }
 
 // LocalAddr returns this end's address.

@@ -20,14 +20,25 @@ type Link struct {
 	links   *Links
 	peer    atomic.Pointer[pb.Peer]
 	current atomic.Pointer[channel]
-	// connecting is held while a connection is made.
-	connecting chan struct{}
 
 	mu sync.Mutex
-	// failed is the outcome of the latest attempt to connect.
-	failed   error
-	failedAt time.Time
+	// underway is the attempt to connect that is running, and last the one before.
+	underway, last *attempt
 }
+
+// attempt is one try at connecting, shared by all who wait for it.
+type attempt struct {
+	done    chan struct{}
+	channel *channel
+	err     error
+	ended   time.Time
+	// timedOut says that it failed slowly.
+	timedOut bool
+}
+
+// shortWait is how long callers wait for a server whose last attempt timed out.
+// They have better things to do, such as turning to another replica.
+const shortWait = 250 * time.Millisecond
 
 // Connect makes the connection now, and says what it picked.
 func (l *Link) Connect(ctx context.Context) (LinkStatus, error) {
@@ -42,14 +53,14 @@ func (l *Link) Connect(ctx context.Context) (LinkStatus, error) {
 func (l *Link) Suspect() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.failed != nil && time.Since(l.failedAt) < timing.TransportRetry
+	return l.last != nil && l.last.err != nil && time.Since(l.last.ended) < timing.TransportRetry
 }
 
 // do repeats a call whose rail broke: on the next rail, and at last on the
 // socket. The server has answered such a call, so it cannot take effect later.
 func (l *Link) do(ctx context.Context, x *exchange) (err error) {
 	for range l.links.options.Ports + 2 {
-		if err = l.attempt(ctx, x); fault.KindOf(err) != fault.Transport {
+		if err = l.send(ctx, x); fault.KindOf(err) != fault.Transport {
 			break
 		}
 		x.window, x.err = nil, nil
@@ -57,7 +68,7 @@ func (l *Link) do(ctx context.Context, x *exchange) (err error) {
 	return fault.Blame(err, l.peer.Load())
 }
 
-func (l *Link) attempt(ctx context.Context, x *exchange) error {
+func (l *Link) send(ctx context.Context, x *exchange) error {
 	c, err := l.channel(ctx)
 	if err != nil {
 		return err
@@ -124,30 +135,50 @@ func (l *Link) channel(ctx context.Context) (*channel, error) {
 		c.improveIfDue()
 		return c, nil
 	}
-	asked := time.Now()
+	a, last := l.attempt()
+	var impatient <-chan time.Time
+	if last != nil && last.timedOut && time.Since(last.ended) < timing.Deadline {
+		impatient = time.After(shortWait)
+	}
 	select {
-	case l.connecting <- struct{}{}:
-		defer func() { <-l.connecting }()
+	case <-a.done:
+		return a.channel, a.err
+	case <-impatient:
+		return nil, last.err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	if c := l.current.Load(); c != nil && c.alive() {
-		return c, nil
-	}
-	// Those who queued behind a failed attempt share its outcome.
+}
+
+// attempt returns the one that is under way or has just succeeded, or starts one.
+func (l *Link) attempt() (a, last *attempt) {
 	l.mu.Lock()
-	failed, at := l.failed, l.failedAt
-	l.mu.Unlock()
-	if failed != nil && at.After(asked) {
-		return nil, failed
+	defer l.mu.Unlock()
+	if l.underway != nil {
+		return l.underway, l.last
 	}
-	c, err := l.connect(ctx)
-	if ctx.Err() == nil {
+	if l.last != nil && l.last.err == nil && l.last.channel.alive() {
+		return l.last, nil
+	}
+	a = &attempt{done: make(chan struct{})}
+	if !l.links.spawn(func() {
+		started := time.Now()
+		if a.channel, a.err = l.connect(l.links.ctx); l.links.ctx.Err() != nil {
+			a.err = fs.ErrClosed
+		}
+		a.ended = time.Now()
+		a.timedOut = fault.KindOf(a.err) == fault.Unreachable && a.ended.Sub(started) > timing.Tick
 		l.mu.Lock()
-		l.failed, l.failedAt = err, time.Now()
+		l.underway, l.last = nil, a
 		l.mu.Unlock()
+		close(a.done)
+	}) {
+		a.err = fs.ErrClosed
+		close(a.done)
+		return a, nil
 	}
-	return c, err
+	l.underway = a
+	return a, l.last
 }
 
 func (l *Link) connect(ctx context.Context) (*channel, error) {

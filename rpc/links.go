@@ -96,7 +96,7 @@ func (ls *Links) To(peer *pb.Peer) *Link {
 	if l == nil {
 		ls.mu.Lock()
 		if l = ls.links[server]; l == nil {
-			l = &Link{links: ls, connecting: make(chan struct{}, 1)}
+			l = &Link{links: ls}
 			l.peer.Store(peer)
 			ls.links[server] = l
 		}

@@ -40,9 +40,8 @@ func namesIn(err error) (names []string) {
 
 // advice says what to do about failures that any command can meet.
 func advice(err error) string {
-	// A failed dial keeps its cause only as text.
-	switch text := err.Error(); {
-	case strings.HasPrefix(text, "gfmd at ") && strings.HasSuffix(text, syscall.ECONNREFUSED.Error()):
+	switch {
+	case errors.Is(err, syscall.ECONNREFUSED):
 		return "; start the cluster (furrow up, or furrow gfmd), or check the address in " + config.FileName
 	case errors.Is(err, syscall.EDQUOT):
 		return "; furrow quota get PATH shows the limit"

@@ -3,8 +3,11 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -84,6 +87,7 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 	flags.Var((*size.Bytes)(&c.Capacity), "capacity", "the most that a gfsd stores; 0 for the whole disk")
 	flags.Var((*size.Bytes)(&c.Floor), "floor", "the free space to leave on the disk")
 	flags.Lookup("floor").DefValue = "1%, at most 1 GiB"
+	flags.BoolVar(&c.DirectIO, "direct-io", false, "keep chunk data out of the page cache, for fast NVMe")
 	flags.StringVar(&c.Congestion, "congestion", rpc.DefaultCongestion, "TCP congestion control of data sockets")
 }
 
@@ -108,7 +112,11 @@ func (a *app) gfmd() *cobra.Command {
 
 func (a *app) gfsd() *cobra.Command {
 	var c gfsd.Config
+	var dirs []string
 	cmd := a.command("gfsd --dir DIR", "Run a file server; in a new directory, join the cluster", arguments(0, 0), func(ctx context.Context, _ []string) (err error) {
+		if len(dirs) > 0 {
+			c.Dir = slices.Min(dirs) // empty if any is
+		}
 		if err := errors.Join(checkPlace(c.Dir, c.Listen), asUsage(c.Transport.Check())); err != nil {
 			return err
 		}
@@ -116,13 +124,17 @@ func (a *app) gfsd() *cobra.Command {
 			return err
 		}
 		c.Log = a.log()
-		s, err := gfsd.Start(ctx, c)
+		disks, err := gfsd.StartDisks(ctx, c, dirs)
 		if err != nil {
 			return started(ctx, err)
 		}
-		return serve(ctx, s, "gfsd %s on %s", s.Name(), s.Addr())
+		var places []string
+		for _, s := range disks.Servers {
+			places = append(places, fmt.Sprintf("%s on %s", s.Name(), s.Addr()))
+		}
+		return serve(ctx, disks, "gfsd %s", strings.Join(places, ", "))
 	})
-	cmd.Flags().StringVar(&c.Dir, "dir", "", "the directory for the chunks")
+	cmd.Flags().StringArrayVar(&dirs, "dir", nil, "the `DIR` for the chunks; repeat it for each disk")
 	cmd.Flags().StringVar(&c.Listen, "listen", "127.0.0.1:0", "the `HOST:PORT` to listen on; port 0 takes any")
 	cmd.Flags().StringVar(&c.Advertise, "advertise", "", "the `HOST` or HOST:PORT that others dial, if not that of --listen")
 	cmd.Flags().StringVar(&c.Name, "name", "", "the server's name (default: the one from last time, or the host's)")

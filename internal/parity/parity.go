@@ -60,7 +60,8 @@ func Decompress(dst, payload []byte) error {
 // limit, which is at most pool.MaxSize. Compressing costs time and saves bytes.
 func Encode(dst, old, data []byte, limit int, compress bool) []byte {
 	xor := old[:subtle.XORBytes(old, old, data)]
-	delta := append(dst[:0], plainRuns)
+	delta := dst[:0]
+	delta = append(delta, plainRuns)
 	for done := 0; ; {
 		start := nextChange(xor, done)
 		if start == len(xor) {

@@ -54,6 +54,8 @@ type member struct {
 	reachable bool
 	// leaseUntil is when it stops serving, at the latest.
 	leaseUntil time.Time
+	// blamedUntil is until when it gets no more copies, after failing a write.
+	blamedUntil time.Time
 	// floor is the one that it has confirmed.
 	floor  id.Serial
 	report *pb.HeartbeatRequest
@@ -65,6 +67,8 @@ type Server struct {
 	*pb.ServerRecord
 	Peer *pb.Peer
 	Up   bool
+	// Blamed says that it has just failed a write.
+	Blamed bool
 	// Lapsed is for how long it has certainly not been serving. A server that
 	// is neither up nor lapsed may still honour grants.
 	Lapsed time.Duration
@@ -121,6 +125,7 @@ func (f *Fleet) install(r *pb.ServerRecord) *member {
 
 func (m *member) snapshot(now time.Time) Server {
 	s := Server{ServerRecord: m.record, Peer: m.peer, Space: m.space, Report: m.report, Lapsed: max(now.Sub(m.leaseUntil), 0)}
+	s.Blamed = now.Before(m.blamedUntil)
 	s.Up = s.Lapsed == 0 && m.reachable && !m.conn.Gone() && !m.record.Retired
 	return s
 }
@@ -175,6 +180,16 @@ func (f *Fleet) save(ctx context.Context, r *pb.ServerRecord) error {
 		tx.Put(record.Under(record.Servers, r.Id), r)
 		return nil
 	})
+}
+
+// Blame keeps repair from giving a server back the copy that it has just failed
+// to write, before the writer has got through.
+func (f *Fleet) Blame(server id.Server) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if m := f.members[server]; m != nil {
+		m.blamedUntil = f.leaseEnd()
+	}
 }
 
 // SetSpace records a measurement that is newer than the latest heartbeat.

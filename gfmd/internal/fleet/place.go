@@ -60,6 +60,8 @@ func place(all []Server, w Wish) []Server {
 	}
 	for i := range candidates {
 		switch c := &candidates[i]; {
+		case c.Blamed:
+			c.rank = len(w.Recent) + 2
 		case slices.Contains(w.Prefer, c.ID()):
 			c.rank = -2
 		case c.Free() < most/2:

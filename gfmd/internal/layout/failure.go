@@ -11,7 +11,7 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-// failed acts on a client's report about the chunk's current epoch.
+// failed acts on a client's report that a server would not serve the chunk.
 func (s *Service) failed(ctx context.Context, c *Chunk, client *lease.Client, f *pb.Failure) error {
 	culprit := id.Server(f.Server)
 	if !c.Holds(culprit) {
@@ -26,17 +26,23 @@ func (s *Service) failed(ctx context.Context, c *Chunk, client *lease.Client, f 
 	switch first := id.Server(c.Replicas[0].Server); {
 	case f.Fault == fault.Full:
 		return s.moveOffFull(ctx, c, culprit, f.Repeated)
-	case f.Fault == fault.Damaged && len(c.Replicas) > 1 && f.Repeated && !c.Sealed:
+	case len(c.Replicas) == 1:
+	case f.Fault == fault.Damaged && !c.Sealed:
+		// Its disk may be failing. If it is not, repair soon brings it back.
+		s.Fleet.Blame(culprit)
 		return s.settle(ctx, c, Plan{Deep: true, Drop: culprit})
-	case f.Fault == fault.Damaged && len(c.Replicas) > 1:
-		return s.settle(ctx, c, Plan{Deep: true})
-	case f.Fault != fault.Unreachable || c.Sealed || len(c.Replicas) == 1:
-		return nil
-	case culprit != first && f.Repeated:
+	case f.Fault == fault.Unreachable && !c.Sealed && culprit != first && f.Repeated:
 		// It answers gfmd, but not the first replica.
+		s.Fleet.Blame(culprit)
 		return s.settle(ctx, c, Plan{Drop: culprit})
+	case f.Epoch != c.Epoch:
+		// Many clients report one failure; what follows has been done for the first.
+	case f.Fault == fault.Damaged:
+		return s.settle(ctx, c, Plan{Deep: true})
+	case f.Fault == fault.Unreachable && !c.Sealed:
+		return s.settle(ctx, c, Plan{Last: culprit})
 	}
-	return s.settle(ctx, c, Plan{Last: culprit})
+	return nil
 }
 
 // moveOffFull takes a growing chunk to a server that has room for more of it.

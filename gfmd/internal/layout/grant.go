@@ -48,7 +48,7 @@ func (s *Service) Layout(ctx context.Context, client *lease.Client, q *pb.Layout
 			return syscall.EFBIG
 		}
 		c, err := s.find(ctx, record.Place{Ino: ino, Index: id.Index(q.Index)}, q.SkipHoles)
-		if err == nil && q.Failure != nil && bytes.Equal(q.Failure.Chunk, c.GetId()) && q.Failure.Epoch == c.GetEpoch() {
+		if err == nil && q.Failure != nil && bytes.Equal(q.Failure.Chunk, c.GetId()) && c.ChunkRecord != nil {
 			err = s.failed(ctx, c, client, q.Failure)
 		}
 		if err == nil && c.ChunkRecord == nil && q.Write {

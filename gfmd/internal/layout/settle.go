@@ -46,7 +46,7 @@ func (s *Service) settleOnce(ctx context.Context, c *Chunk, plan Plan) error {
 	if err != nil {
 		return err
 	}
-	sources, err := s.sources(copies)
+	sources, err := s.sources(copies, plan.Drop)
 	if fault.KindOf(err) == fault.Damaged && !c.Damaged {
 		c.Damaged = true
 		s.Degraded()

@@ -83,7 +83,7 @@ func (k *Keeper) heal(ctx context.Context, at record.Place, patient bool) (moved
 			if !n.needsWork(c) {
 				return nil
 			}
-			plan, possible := k.next(c, n, refused)
+			plan, possible := k.next(c, n, refused, patient)
 			switch {
 			case !possible:
 				return cmp.Or(failure, errNoServer)
@@ -109,11 +109,11 @@ func (k *Keeper) heal(ctx context.Context, at record.Place, patient bool) (moved
 var errNoServer = fault.New(syscall.ENOSPC, "no other gfsd is up and has room for a copy")
 
 // next returns the step to take; the zero plan once only leftovers remain.
-func (k *Keeper) next(c *layout.Chunk, n census, refused []id.Server) (plan layout.Plan, possible bool) {
+func (k *Keeper) next(c *layout.Chunk, n census, refused []id.Server, patient bool) (plan layout.Plan, possible bool) {
 	switch {
 	case n.lacking():
 		targets := k.fleet.Place(k.wish(c, n.staying, refused))
-		if len(targets) == 0 {
+		if len(targets) == 0 || targets[0].Blamed && patient {
 			return plan, false
 		}
 		return layout.Plan{Add: targets[0].ID()}, true

@@ -55,7 +55,7 @@ const beatsPerLease = 5
 func (k *Keeper) situation() string {
 	var b []byte
 	for _, s := range k.fleet.All() {
-		b = fmt.Append(b, s.Id, s.Up, s.Lapsed > 0, k.fleet.Overdue(s), s.Draining, s.Restarts.GetCrashes(), ";")
+		b = fmt.Append(b, s.Id, s.Up, s.Lapsed > 0, k.fleet.Overdue(s), s.Draining, s.Blamed, s.Restarts.GetCrashes(), ";")
 	}
 	return string(b)
 }

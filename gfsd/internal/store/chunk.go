@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -68,6 +69,18 @@ func (c *Chunk) damaged(format string, args ...any) error {
 	return fault.Of(fault.Damaged, "chunk %v: %s", c.id, fmt.Sprintf(format, args...))
 }
 
+// ioError says what a failure of the local disk means to a caller.
+func (c *Chunk) ioError(err error) error {
+	switch errno, _ := errors.AsType[syscall.Errno](err); errno {
+	case syscall.ENOSPC, syscall.EDQUOT:
+		return fault.Of(fault.Full, "%v", err)
+	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM:
+		return fault.Of(fault.Again, "%v", err)
+	default:
+		return c.damaged("%v", err)
+	}
+}
+
 func (c *Chunk) loadOnce(name Name) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -103,7 +116,7 @@ func (c *Chunk) Recheck(grant id.Serial) error {
 func (c *Chunk) load() error {
 	fileSize, err := c.openFile()
 	if err != nil {
-		return err
+		return c.ioError(err)
 	}
 	c.loaded, c.table, c.length, c.blocks, c.damage = true, nil, 0, 0, nil
 	c.changes++

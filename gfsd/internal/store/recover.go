@@ -4,6 +4,7 @@ import (
 	"errors"
 	"path/filepath"
 
+	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pool"
 	"github.com/furrowfs/furrow/internal/sums"
@@ -37,7 +38,7 @@ func (c *Chunk) Recompute() error {
 	_, err := f.WriteAt(append(encodeHeader(c.name), table...), 0)
 	rest := tableOffset(table.Len())
 	if err = errors.Join(err, f.Punch(rest, DataOffset-rest)); err != nil {
-		return c.writeError(err)
+		return c.ioError(err)
 	}
 	c.syncing.Lock()
 	c.syncErr = nil
@@ -45,9 +46,20 @@ func (c *Chunk) Recompute() error {
 	return errors.Join(c.Reload(), c.Sync())
 }
 
-// Discard empties a copy that is unusable, so that it can be filled again. The
-// caller holds the whole chunk.
-func (c *Chunk) Discard() error { return c.remove() }
+// DiscardIfUnusable empties a copy that cannot be read, or whose cache may show
+// what its disk lacks, so that it can be filled again. The caller holds the whole chunk.
+func (c *Chunk) DiscardIfUnusable() error {
+	c.syncing.Lock()
+	defer c.syncing.Unlock()
+	if _, _, damage := c.Extent(); damage == nil && c.syncErr == nil {
+		return nil
+	}
+	if err := c.remove(); err != nil {
+		return c.ioError(err)
+	}
+	c.syncErr = nil
+	return nil
+}
 
 // Sync puts the chunk on disk. Once it has failed, it keeps failing until
 // Recompute: the kernel reports a lost write only once.
@@ -84,24 +96,28 @@ func (s *Store) Sync(chunks []id.Chunk) (failed []id.Chunk, err error) {
 	for _, chunk := range chunks {
 		c := s.hold(chunk)
 		// A chunk that is not open must not be loaded without its name.
-		if err = c.openForSync(); err == nil && c.Sync() != nil {
-			failed = append(failed, chunk)
+		if err = c.openForSync(); err == nil {
+			err = c.Sync()
 		}
-		if c.Release(); err != nil {
+		if c.Release(); fault.KindOf(err) == fault.Again {
 			return nil, err
+		} else if err != nil {
+			failed = append(failed, chunk)
 		}
 	}
 	return failed, nil
 }
 
-func (c *Chunk) openForSync() (err error) {
+func (c *Chunk) openForSync() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.file == nil && !c.loaded {
 		c.changes++
-		_, err = c.openFile()
+		if _, err := c.openFile(); err != nil {
+			return c.ioError(err)
+		}
 	}
-	return err
+	return nil
 }
 
 func (s *Store) knownFailures(chunks []id.Chunk) (failed []id.Chunk) {

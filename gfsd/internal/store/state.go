@@ -98,6 +98,13 @@ func (s *Store) create() ([]byte, error) {
 	if _, err := os.Stat(filepath.Dir(s.partDir(0))); err == nil {
 		return nil, fmt.Errorf("%s holds chunks but no %s; put that file back, or choose an empty directory", s.dir, stateFile)
 	}
+	// Most likely a slip, such as --dir . in a home directory.
+	entries, _ := os.ReadDir(s.dir)
+	for _, entry := range entries {
+		if name := entry.Name(); name != "lost+found" && name != stateFile+".new" {
+			return nil, fmt.Errorf("%s holds %q, and is no gfsd's directory; choose an empty or a new one", s.dir, name)
+		}
+	}
 	text := state{Format: stateFormat, Identity: hex.EncodeToString(id.Bytes(16))}.encode()
 	if err := disk.Replace(s.fs, s.statePath(), text); err != nil {
 		return nil, err

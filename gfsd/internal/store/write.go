@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"syscall"
 
 	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/fault"
@@ -104,20 +103,13 @@ func (c *Chunk) create() (disk.File, error) {
 	path := c.store.path(c.id)
 	f, err := c.store.fs.Open(path, true)
 	if err != nil {
-		return nil, c.writeError(err)
+		return nil, c.ioError(err)
 	}
 	if _, err := f.WriteAt(encodeHeader(c.name), 0); err != nil {
-		return nil, c.writeError(errors.Join(err, f.Close(), c.store.fs.Remove(path)))
+		return nil, c.ioError(errors.Join(err, f.Close(), c.store.fs.Remove(path)))
 	}
 	c.file = f
 	return f, nil
-}
-
-func (c *Chunk) writeError(err error) error {
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		return fault.Of(fault.Full, "%v", err)
-	}
-	return c.damaged("%v", err)
 }
 
 // Write stores b. The caller holds the range, and a reservation.
@@ -136,7 +128,7 @@ func (c *Chunk) Write(b Blocks) error {
 	}
 	if err != nil {
 		c.salvage(f, b)
-		return c.writeError(err)
+		return c.ioError(err)
 	}
 	c.record(first, b.Sums, end)
 	return nil
@@ -221,7 +213,7 @@ func (c *Chunk) free(from, to int) error {
 	}
 	err := errors.Join(f.Punch(DataOffset+int64(from), int64(to-from)), f.Punch(tableOffset(first), int64(count)*sums.Size))
 	if c.record(first, make(sums.List, count*sums.Size), 0); err != nil {
-		return c.writeError(err)
+		return c.ioError(err)
 	}
 	return nil
 }
@@ -247,7 +239,7 @@ func (c *Chunk) Resize(length int) error {
 		}
 	}
 	if err := f.Truncate(DataOffset + int64(length)); err != nil {
-		return c.writeError(err)
+		return c.ioError(err)
 	}
 	c.mu.Lock()
 	c.length = min(c.length, length)
