@@ -24,10 +24,12 @@
 //
 // # Speed
 //
-// Sequential reads and writes of less than 1 MiB go through a buffer, which is
-// filled ahead and emptied behind. Larger ones move straight between the
-// caller's memory and the servers, in a pipeline. Over RDMA that memory is
-// registered for the call; a [Buffer] saves even that.
+// Small sequential reads and writes go through buffers of 1 MiB, which are filled
+// ahead and emptied behind. Those of 4 MiB and more, or 1 MiB over RDMA, move
+// straight between the caller's memory and the servers, in a pipeline. Over
+// RDMA that memory is registered for the call; a [Buffer] saves even that. Where
+// the servers prove much slower than a copy, large requests are buffered too,
+// unless they use a Buffer or [RegistrationDynamic].
 package client
 
 import (

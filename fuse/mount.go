@@ -48,9 +48,8 @@ func Start(ctx context.Context, dir string, cluster config.Cluster, o Options) (
 	if err != nil {
 		return nil, err
 	}
-	// A copy into a buffer lets the kernel go on while the data moves. Only
-	// dynamic registration, which is asked for to avoid copies, does without.
-	o.Engine.BufferAll = !o.Engine.AvoidsCopies()
+	// A copy into a buffer lets the kernel go on while the data moves.
+	o.Engine.BufferAll = true
 	e, err := engine.Dial(ctx, cluster, o.Engine)
 	if err != nil {
 		return nil, err

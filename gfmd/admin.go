@@ -68,7 +68,7 @@ func (c call) quota(q *pb.QuotaRequest) (*pb.QuotaReply, error) {
 		if !c.isAdmin() {
 			return nil, errNotAdmin
 		}
-		defer c.uncounted.Store(true)
+		defer c.recount()
 	}
 	return repeatable((*namespace.Op).Quota)(c, q)
 }

@@ -69,8 +69,8 @@ type Server struct {
 	keeper   *upkeep.Keeper
 
 	diskFull atomic.Bool
-	// uncounted is set while a quota tree may have files to take in.
-	uncounted atomic.Bool
+	// uncounted has a value while a quota tree may have files to take in.
+	uncounted chan struct{}
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -78,7 +78,7 @@ type Server struct {
 
 // Start returns once the server is serving. On an empty store it founds a cluster.
 func Start(ctx context.Context, c Config) (*Server, error) {
-	s := &Server{config: c, stop: func() {}}
+	s := &Server{config: c, stop: func() {}, uncounted: make(chan struct{}, 1)}
 	if err := s.open(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -93,7 +93,6 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	s.handleAdmin(server)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
-	s.uncounted.Store(true)
 	s.measureDisk()
 	for _, work := range []func(context.Context){
 		func(ctx context.Context) { server.Serve(ctx, s.listener) },
@@ -103,7 +102,7 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 			timing.Every(ctx, c.Timers.ReapAfter/2, func() { s.layouts.Reclaim(ctx, c.Timers.ReapAfter) })
 		},
 		func(ctx context.Context) { timing.Every(ctx, timing.Tick, s.measureDisk) },
-		func(ctx context.Context) { timing.Every(ctx, timing.Tick/10, func() { s.countQuotas(ctx) }) },
+		s.countQuotas,
 	} {
 		s.running.Go(func() { work(ctx) })
 	}
@@ -152,8 +151,22 @@ func (s *Server) measureDisk() {
 }
 
 func (s *Server) countQuotas(ctx context.Context) {
-	if s.uncounted.Swap(false) && namespace.Count(ctx, s.db) != nil {
-		s.uncounted.Store(true)
+	for ctx.Err() == nil {
+		if err := namespace.Count(ctx, s.db); err != nil {
+			_ = timing.Sleep(ctx, timing.Tick)
+			continue
+		}
+		select {
+		case <-s.uncounted:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *Server) recount() {
+	select {
+	case s.uncounted <- struct{}{}:
+	default:
 	}
 }
 

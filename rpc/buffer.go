@@ -55,9 +55,6 @@ func (b *Buffer) Close() error {
 	return unix.Munmap(b.memory)
 }
 
-// Registered reports whether part lies within a Buffer.
-func (ls *Links) Registered(part []byte) bool { return ls.buffers.holding(part) != nil }
-
 func (bs *buffers) holding(part []byte) *Buffer {
 	start := uintptr(unsafe.Pointer(unsafe.SliceData(part)))
 	bs.mu.RLock()

@@ -108,7 +108,7 @@ func dial(ctx context.Context, d dialing) (*Conn, error) {
 	_ = socket.SetDeadline(time.Now().Add(timing.Silence))
 	w := newWire(socket)
 	if w.sent = d.sent; d.tls != nil {
-		w.socket = secured{tls.Client(socket, d.tls)}
+		w.socket = secured{tls.Client(w.socket, d.tls)}
 	}
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	if err = w.greet(d.who, d.server); !stop() || err != nil {

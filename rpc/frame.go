@@ -113,14 +113,12 @@ type wire struct {
 
 	writing sync.Mutex
 	out     []byte
-	parts   [2][]byte
-	vector  net.Buffers
 	// sent, if set, counts the bytes written.
 	sent *atomic.Uint64
 }
 
 func newWire(socket net.Conn) *wire {
-	w := &wire{socket: socket}
+	w := &wire{socket: newSocket(socket)}
 	w.in = bufio.NewReaderSize(w, 8<<10)
 	return w
 }
@@ -212,11 +210,11 @@ func (w *wire) flush(frames, payload []byte) (err error) {
 		_, err = w.socket.Write(frames)
 		return err
 	}
-	w.parts = [2][]byte{frames, payload}
-	w.vector = w.parts[:]
-	_, err = w.vector.WriteTo(w.socket)
-	w.parts = [2][]byte{}
-	return err
+	plain, ok := w.socket.(*socket)
+	if !ok {
+		return malformed("a payload on a connection that takes none")
+	}
+	return plain.writeBoth(frames, payload)
 }
 
 func (w *wire) count(n int) {

@@ -18,10 +18,10 @@ import (
 )
 
 func rawConnection(t *testing.T, s *memoryServer) *wire {
-	socket := must(net.Dial("tcp", s.peer.Address))(t)
-	t.Cleanup(func() { socket.Close() })
-	_ = socket.SetDeadline(time.Now().Add(timing.Deadline))
-	return newWire(socket)
+	c := must(net.Dial("tcp", s.peer.Address))(t)
+	t.Cleanup(func() { c.Close() })
+	_ = c.SetDeadline(time.Now().Add(timing.Deadline))
+	return newWire(c)
 }
 
 func TestWrongCredentialsAreRefused(t *testing.T) {
@@ -90,7 +90,7 @@ func TestNoiseIsSurvived(t *testing.T) {
 		}
 		_, _ = luck.Read(noise)
 		must(w.socket.Write(noise))(t)
-		_ = w.socket.(*net.TCPConn).CloseWrite()
+		_ = w.socket.(*socket).CloseWrite()
 		_, _ = io.Copy(io.Discard, w.in)
 	}
 	s.client(t, LinkOptions{}).roundTrip(t, 0, 100_000)

@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 	"sync"
@@ -103,7 +104,7 @@ func (l *Link) oneSided(ctx context.Context, c *channel, x *exchange, payload []
 	}
 	r.busy.Add(1)
 	defer r.busy.Add(-1)
-	e, err := r.expose(ctx, payload, x.Receive != nil, max(x.Whole, len(payload)))
+	e, err := r.expose(ctx, payload, x.Receive != nil, cmp.Or(x.Whole, len(payload)))
 	switch {
 	case err == nil:
 	case ctx.Err() != nil:

@@ -64,8 +64,10 @@ type Links struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 
-	moved [Ways]atomic.Uint64
-	sent  atomic.Uint64
+	// hadRDMA is set once any link has had an RDMA rail.
+	hadRDMA atomic.Bool
+	moved   [Ways]atomic.Uint64
+	sent    atomic.Uint64
 
 	mu    sync.RWMutex
 	links map[id.Server]*Link
@@ -106,6 +108,28 @@ func (ls *Links) To(peer *pb.Peer) *Link {
 		l.peer.Store(peer)
 	}
 	return l
+}
+
+// InPlace reports whether buf, as a payload, would move without being copied,
+// and whether that was asked for and not merely chosen.
+func (ls *Links) InPlace(buf []byte) (inPlace, promised bool) {
+	o := &ls.options
+	if len(buf) < o.InlineBelow || o.Transport != RDMA && !ls.hadRDMA.Load() {
+		return false, false
+	}
+	promised = o.Registration == Dynamic && len(buf) >= o.DynamicFrom || ls.buffers.holding(buf) != nil
+	return promised || o.dynamic(len(buf)) && len(buf) >= o.DynamicFrom, promised
+}
+
+func (o *LinkOptions) dynamic(requestSize int) bool {
+	return o.Registration == Dynamic || o.Registration != Static && requestSize >= o.DynamicFrom
+}
+
+// Count returns how many servers have been used.
+func (ls *Links) Count() int {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	return len(ls.links)
 }
 
 // Moved returns the payload bytes of completed calls that went one way.

@@ -29,6 +29,8 @@ const (
 	large
 	// granted: the call is made under a grant.
 	granted
+	// waits: the server usually holds the call for a while.
+	waits
 )
 
 // Method is a call with request type Q and reply type R.
@@ -60,7 +62,7 @@ var (
 	Read    = method[pb.ReadRequest, pb.ReadReply](16, granted)
 	Write   = method[pb.WriteRequest, pb.WriteReply](17, granted)
 	Punch   = method[pb.PunchRequest, pb.WriteReply](18, granted)
-	Copy    = method[pb.CopyRequest, pb.WriteReply](19, granted)
+	Copy    = method[pb.CopyRequest, pb.WriteReply](19, granted|waits)
 	Seek    = method[pb.SeekRequest, pb.SeekReply](20, granted)
 	Forward = method[pb.ForwardRequest, pb.Empty](21, granted)
 	Hash    = method[pb.HashRequest, pb.HashReply](22, granted)
@@ -71,15 +73,15 @@ var (
 	Fence      = method[pb.FenceRequest, pb.FenceReply](32, 0)
 	Sync       = method[pb.ChunkList, pb.SyncReply](33, 0)
 	Delete     = method[pb.ChunkList, pb.Space](34, 0)
-	Pull       = method[pb.PullRequest, pb.PullReply](35, polls)
-	Verify     = method[pb.VerifyRequest, pb.CopyState](36, polls)
+	Pull       = method[pb.PullRequest, pb.PullReply](35, polls|waits)
+	Verify     = method[pb.VerifyRequest, pb.CopyState](36, polls|waits)
 	ListChunks = method[pb.ListChunksRequest, pb.ListChunksReply](37, polls)
 )
 
 // Calls from a client to gfmd.
 var (
 	Attach       = method[pb.AttachRequest, pb.AttachReply](64, large)
-	Renew        = method[pb.Empty, pb.RenewReply](65, polls)
+	Renew        = method[pb.Empty, pb.RenewReply](65, polls|waits)
 	Detach       = method[pb.Empty, pb.Empty](66, 0)
 	Lookup       = method[pb.LookupRequest, pb.LookupReply](67, polls)
 	GetAttr      = method[pb.InodeRequest, pb.AttrReply](68, polls)
@@ -97,8 +99,8 @@ var (
 	Layout       = method[pb.LayoutRequest, pb.LayoutReply](80, 0)
 	Publish      = method[pb.PublishRequest, pb.PublishReply](81, 0)
 	Lock         = method[pb.LockRequest, pb.LockReply](82, 0)
-	AwaitLock    = method[pb.LockRequest, pb.Empty](83, polls)
-	AcquireToken = method[pb.TokenRequest, pb.AttrReply](84, 0)
+	AwaitLock    = method[pb.LockRequest, pb.Empty](83, polls|waits)
+	AcquireToken = method[pb.TokenRequest, pb.AttrReply](84, waits)
 	ReturnToken  = method[pb.TokenRequest, pb.Empty](85, 0)
 	StatFS       = method[pb.InodeRequest, pb.StatFSReply](86, polls)
 )
@@ -126,7 +128,8 @@ type Data struct {
 	// Send goes to the server, or Receive is filled by it. Once the call has
 	// returned, with or without an error, no server touches either.
 	Send, Receive []byte
-	// Whole is the size of the caller's request that this payload is part of.
+	// Whole is the size of the caller's request that this payload is part of, by
+	// which the registration is chosen; zero for the payload's own.
 	Whole int
 }
 

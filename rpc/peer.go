@@ -40,6 +40,8 @@ type Peer struct {
 	grants  []*binding
 	slots   chan struct{}
 	work    chan *Request
+	broken  chan error
+	inline  inliner
 	idle    atomic.Int32
 	workers sync.WaitGroup
 	// rails are the one-sided transports, each set at most once.
@@ -64,7 +66,7 @@ func newPeer(ctx context.Context, s *Server, socket net.Conn) *Peer {
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	context.AfterFunc(p.ctx, func() { socket.Close() })
 	if s.options.TLS != nil {
-		p.wire.socket = secured{tls.Server(socket, s.options.TLS)}
+		p.wire.socket = secured{tls.Server(p.wire.socket, s.options.TLS)}
 	}
 	return p
 }
@@ -86,11 +88,10 @@ func (p *Peer) run() {
 	defer p.server.leave(p)
 	err := p.handshake()
 	if err == nil {
-		p.slots, p.work = make(chan struct{}, maxInFlight), make(chan *Request)
+		p.slots, p.work, p.broken = make(chan struct{}, maxInFlight), make(chan *Request), make(chan error, 1)
 		p.workers.Go(p.watch)
-		for err == nil {
-			err = p.readCall()
-		}
+		go p.read()
+		err = <-p.broken
 		close(p.work)
 	}
 	p.refuse(err)
@@ -131,30 +132,48 @@ func (p *Peer) refuse(err error) {
 	_ = p.wire.send(header{code: codeError}, fault.Encode(err), nil)
 }
 
-func (p *Peer) readCall() error {
+// read takes calls off the connection until that breaks, or until it is so long
+// about one that another goroutine has taken over.
+func (p *Peer) read() {
+	for {
+		r, err := p.readCall()
+		switch {
+		case err != nil:
+			p.broken <- err
+			return
+		case r == nil:
+		case !p.suits(r):
+			select {
+			case p.work <- r:
+			default:
+				p.workers.Go(func() { p.serve(r) })
+			}
+		case !p.serveInline(r):
+			return
+		}
+	}
+}
+
+// readCall returns nil for a frame that needs no answer.
+func (p *Peer) readCall() (*Request, error) {
 	h, err := p.wire.readHeader()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if h.code == codeBind {
-		return p.bind(&h)
+		return nil, p.bind(&h)
 	}
 	select {
 	case p.slots <- struct{}{}:
 	case <-p.ctx.Done():
-		return p.ctx.Err()
+		return nil, p.ctx.Err()
 	}
 	r := &Request{Peer: p, header: h, handler: p.server.handlers[h.code]}
 	if err := p.readBody(r); err != nil {
 		r.finish()
-		return err
+		return nil, err
 	}
-	select {
-	case p.work <- r:
-	default:
-		p.workers.Go(func() { p.serve(r) })
-	}
-	return nil
+	return r, nil
 }
 
 func (p *Peer) bind(h *header) error {

@@ -42,6 +42,7 @@ func (ls *Links) offerRDMA(ctx context.Context, c *Conn, offer *pb.Rail, route v
 		r.close()
 		return nil, err
 	}
+	ls.hadRDMA.Store(true)
 	added := &rail{exposer: r, number: railNumber(offer.Number), transport: RDMA, name: route.String(), route: route}
 	return added, prove(ctx, c, added, len(r.queues))
 }
@@ -69,7 +70,7 @@ func (r *rdmaClient) expose(ctx context.Context, buf []byte, fill bool, whole in
 	if b := r.links.buffers.holding(buf); b != nil && int64(len(b.memory)) <= o.PinBudget {
 		x, _ = r.arena.registered(ctx, b)
 	}
-	if x == nil && whole > 0 && (o.Registration == Dynamic || o.Registration != Static && whole >= o.DynamicFrom) {
+	if x == nil && whole > 0 && o.dynamic(whole) {
 		access := verbs.RemoteRead
 		if fill {
 			access = remoteAccess

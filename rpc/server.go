@@ -71,6 +71,7 @@ type Server struct {
 	messages *semaphore.Weighted
 	payloads [classes]*pool.Pool
 	rdma     *rdmaServer
+	overseer overseer
 	// toServers counts the bytes sent to peers with the server role.
 	toServers atomic.Uint64
 
@@ -92,6 +93,7 @@ func NewServer(options ServerOptions) *Server {
 		options: options, messages: semaphore.NewWeighted(messageMemory), rdma: newRDMAServer(),
 		peers: map[*Peer]struct{}{}, lanes: map[lane]*Peer{},
 	}
+	s.overseer.woken = make(chan struct{}, 1)
 	for c := range s.payloads {
 		s.payloads[c] = pool.New(payloadMemory)
 	}
@@ -109,7 +111,11 @@ func (s *Server) SentToServers() uint64 { return s.toServers.Load() }
 // Serve answers connections on l until ctx ends. It closes l, and returns once
 // every handler has.
 func (s *Server) Serve(ctx context.Context, l net.Listener) {
-	var running sync.WaitGroup
+	var running, overseeing sync.WaitGroup
+	defer overseeing.Wait()
+	overseen, stop := context.WithCancel(context.Background())
+	defer stop()
+	overseeing.Go(func() { s.overseer.run(overseen) })
 	defer running.Wait()
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	for {

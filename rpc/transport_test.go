@@ -105,9 +105,11 @@ func conformance(t *testing.T, host string, o LinkOptions, way Way) {
 // calls are cancelled at random. Each buffer is then refilled, and must stay so.
 func churn(t *testing.T, start func(*testing.T) (*memoryServer, *memoryClient)) {
 	const n = 96 << 10
-	s, c := start(t)
+	_, c := start(t)
 	want := id.Bytes(n)
-	copy(s.data, want)
+	if err := c.write(context.Background(), want, 0); err != nil {
+		t.Fatal(err)
+	}
 	collecting, stop := context.WithCancel(context.Background())
 	var collector, readers sync.WaitGroup
 	collector.Go(func() {

@@ -113,7 +113,7 @@ func (f *directFile) writeBlocks(p []byte, offset int64) (int, error) {
 	}
 	f.mixing.RLock()
 	defer f.mixing.RUnlock()
-	return f.direct.WriteAt(p, offset)
+	return f.direct.File.WriteAt(p, offset)
 }
 
 func (f *directFile) Truncate(size int64) error {

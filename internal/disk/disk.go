@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -63,7 +64,7 @@ func openFile(path string, create bool, flags int) (osFile, error) {
 	for {
 		fd, err := unix.Open(path, flags, 0o600)
 		if err == nil {
-			return osFile{os.NewFile(uintptr(fd), path), fd}, nil
+			return osFile{os.NewFile(uintptr(fd), path), fd, new(sync.Mutex)}, nil
 		}
 		if !errors.Is(err, unix.EINTR) {
 			return osFile{}, &os.PathError{Op: "open", Path: path, Err: err}
@@ -102,7 +103,16 @@ func (OS) Boot() string {
 
 type osFile struct {
 	*os.File
-	fd int
+	fd      int
+	writing *sync.Mutex
+}
+
+// WriteAt queues here, as the kernel takes one buffered write to a file at a
+// time anyway, and each that waits there spins and ties up a thread.
+func (f osFile) WriteAt(p []byte, offset int64) (int, error) {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	return f.File.WriteAt(p, offset)
 }
 
 func (f osFile) Fd() (uintptr, bool) { return uintptr(f.fd), true }

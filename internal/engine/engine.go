@@ -16,6 +16,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/furrowfs/furrow/internal/config"
@@ -30,7 +31,7 @@ import (
 // made ahead. Chunk sizes are multiples of it.
 const Unit = 1 << 20
 
-// dialPatience is how long Dial waits for a gfmd that may be restarting.
+// dialPatience is how long Dial waits where nothing listens: gfmd may be restarting.
 const dialPatience = 2 * time.Second
 
 // Options configures an Engine. Zero fields take the defaults.
@@ -42,12 +43,10 @@ type Options struct {
 	AttrLife time.Duration
 	// BufferMemory bounds gathered writes and reads made ahead: 256 MiB.
 	BufferMemory int64
-	// BufferAll sends requests of a Unit and more through the buffers too.
+	// BufferAll sends every request through the buffers, unless dynamic
+	// registration was asked for by name.
 	BufferAll bool
 }
-
-// AvoidsCopies reports whether the caller's own memory is to be registered for every transfer.
-func (o *Options) AvoidsCopies() bool { return o.Registration == rpc.Dynamic }
 
 // Engine is one client of a cluster, with one lease.
 type Engine struct {
@@ -59,6 +58,7 @@ type Engine struct {
 	buffers *pool.Pool
 	session session
 	attrs   attrCache
+	pace    pace
 	// lastHandle is the latest handle given out.
 	lastHandle atomic.Uint64
 
@@ -83,19 +83,25 @@ func Dial(ctx context.Context, cluster config.Cluster, o Options) (*Engine, erro
 	o.Deadline = cmp.Or(o.Deadline, timing.Deadline)
 	o.AttrLife = max(cmp.Or(o.AttrLife, timing.AttrLife), 0)
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	o.BufferMemory = cmp.Or(o.BufferMemory, 256<<20)
 	e := &Engine{
 		options: o, cluster: cluster, who: rpc.Identity{Credential: cluster.Credential, Client: id.Random[id.Client]()},
-		buffers: pool.New(cmp.Or(o.BufferMemory, 256<<20)), nodes: map[id.Ino]*node{}, releasing: make(chan struct{}, 1),
+		buffers: pool.New(o.BufferMemory), nodes: map[id.Ino]*node{}, releasing: make(chan struct{}, 1),
 	}
 	e.host, _ = os.Hostname()
 	e.ctx, e.cancel = context.WithCancel(context.Background())
 	e.session.init()
 	e.attrs.init()
-	wait := &patience{deadline: time.Now().Add(min(dialPatience, o.Deadline))}
+	started := time.Now()
+	wait := &patience{deadline: started.Add(min(dialPatience, o.Deadline))}
 	for {
 		_, err := e.connection(ctx)
 		if err == nil {
 			break
+		}
+		// A gfmd that is there, but swamped, is waited for like any server.
+		if !errors.Is(err, syscall.ECONNREFUSED) {
+			wait.deadline = started.Add(o.Deadline)
 		}
 		if !passing(err) || wait.pause(ctx, err) != nil {
 			e.cancel()

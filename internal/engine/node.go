@@ -40,7 +40,8 @@ type node struct {
 	// tending and recalling are set while that background work is under way.
 	tending, recalling atomic.Bool
 	// busy counts the calls that may have written, and are not yet in extents.
-	busy atomic.Int32
+	busy   atomic.Int32
+	window window
 
 	mu    sync.Mutex
 	files []*File

@@ -15,7 +15,7 @@ type View struct {
 }
 
 // maxParts is how many blocks one read can be served from.
-const maxParts = 4
+const maxParts = 5
 
 // Parts returns the data, in order.
 func (v *View) Parts() [][]byte { return v.parts[:v.count] }
@@ -63,14 +63,16 @@ func (f *File) Read(ctx context.Context, p []byte, offset int64, v *View) error 
 		return err
 	}
 	whole := len(p)
-	buffered := !f.bypasses(p)
+	buffered := len(p) <= (maxParts-1)*Unit && !f.bypasses(p)
 	p = p[:min(int64(whole), size-offset)]
 	if buffered && f.readAhead(ctx, offset, len(p), size, generation, v) {
 		return nil
 	}
+	start := time.Now()
 	count, err := split(offset, len(p)).run(func(_, from, to int) (int, error) {
 		return n.readPiece(ctx, p[from:to], offset+int64(from), whole)
 	})
+	n.engine.pace.observe(count, time.Since(start))
 	v.parts[0], v.count = p[:count], 1
 	return err
 }

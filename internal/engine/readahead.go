@@ -15,8 +15,6 @@ import (
 const (
 	// minBlock is the least that is read ahead; blocks grow to a Unit with the run.
 	minBlock = 64 << 10
-	// maxAhead is how far one reader is kept ahead of.
-	maxAhead = 8 * Unit
 	// slack is how far the kernel's concurrent reads arrive out of order.
 	slack = 4 * Unit
 )
@@ -80,15 +78,16 @@ func (s *stream) dropIfIdle() {
 }
 
 // follow notes a read, and reports whether it continues a run.
-func (s *stream) follow(offset, end int64, generation uint64) bool {
+func (s *stream) follow(offset, end int64, generation uint64, window int64) bool {
 	gap := offset - s.next
 	continues := s.run > 0 && generation == s.generation && (gap == 0 || len(s.blocks) > 0 && gap > -slack && gap < min(s.run, slack))
+	s.run = min(s.run, 2*window)
 	if s.used = true; !continues {
 		s.dropLocked()
 		s.next, s.run, s.generation = end, end-offset, generation
 		return false
 	}
-	s.next, s.run = max(s.next, end), min(s.run+end-offset-max(gap, 0), 2*maxAhead)
+	s.next, s.run = max(s.next, end), s.run+end-offset-max(gap, 0)
 	s.blocks = slices.DeleteFunc(s.blocks, func(b *block) bool {
 		behind := b.unread <= 0 || b.end < offset-slack
 		if behind {
@@ -103,11 +102,11 @@ func (s *stream) follow(offset, end int64, generation uint64) bool {
 func (f *File) readAhead(ctx context.Context, offset int64, count int, size int64, generation uint64, v *View) bool {
 	s, end := &f.stream, offset+int64(count)
 	s.mu.Lock()
-	if !s.follow(offset, end, generation) || f.closed.Load() {
+	if !s.follow(offset, end, generation, f.node.window.bytes()) || f.closed.Load() {
 		s.mu.Unlock()
 		return false
 	}
-	f.extend(offset, min(s.next+min(s.run, maxAhead), size), size)
+	f.extend(offset, min(s.next+min(s.run, f.node.window.bytes()), size), size)
 	at := offset
 	for _, b := range s.blocks {
 		if at < end && b.offset <= at && at < b.end && v.count < maxParts {
@@ -121,7 +120,7 @@ func (f *File) readAhead(ctx context.Context, offset int64, count int, size int6
 	s.mu.Unlock()
 	served := at == end
 	for _, b := range v.blocks[:v.count] {
-		served = served && await(ctx, b.ready) == nil && b.offset+int64(b.filled) >= min(end, b.end)
+		served = served && f.node.awaitUnit(ctx, b.ready) == nil && b.offset+int64(b.filled) >= min(end, b.end)
 	}
 	if !served {
 		v.Release()
@@ -133,7 +132,7 @@ func (f *File) readAhead(ctx context.Context, offset int64, count int, size int6
 func (f *File) extend(from, until, size int64) {
 	s, n := &f.stream, f.node
 	for s.frontier = max(s.frontier, from); s.frontier < until; {
-		step := min(max(int64(1)<<bits.Len64(uint64(s.run)), minBlock), Unit)
+		step := min(max(int64(1)<<bits.Len64(uint64(min(s.run, Unit))), minBlock), Unit)
 		b := &block{offset: s.frontier, end: min(s.frontier-s.frontier%step+step, size), ready: make(chan struct{})}
 		n.mu.Lock()
 		unstored := n.pending(b.offset, b.end) != nil
@@ -148,7 +147,7 @@ func (f *File) extend(from, until, size int64) {
 		s.blocks, s.frontier, b.unread = append(s.blocks, b), b.end, b.end-b.offset
 		n.engine.spawn(func() {
 			// On a failure the reader asks for itself, and hears the error.
-			b.filled, _ = n.readPiece(n.engine.ctx, b.buffer.B, b.offset, len(b.buffer.B))
+			b.filled, _ = n.readPiece(n.engine.ctx, b.buffer.B, b.offset, n.engine.wholeFor(b.buffer.B))
 			close(b.ready)
 			b.release()
 		})

@@ -14,9 +14,11 @@ import (
 const (
 	// MaxSize is the largest file.
 	MaxSize = 1 << 62
-	// One file has at most so many buffered writes, and bytes, on their way.
-	maxFlying      = 64
-	maxFlyingBytes = 8 * Unit
+	// bypassFrom is the size from which a request's own pipeline is deep enough
+	// to beat a copy through the buffers, which overlaps one request with the next.
+	bypassFrom = 4 * Unit
+	// writesPerUnit is how many small writes count as much against the window as a Unit.
+	writesPerUnit = 8
 )
 
 var errWritesLost = fault.New(syscall.EIO, "a file server lost power, or failed to sync, and may have lost writes to this file")
@@ -89,8 +91,17 @@ func (f *File) write(ctx context.Context, t *turn, p []byte, offset int64) (done
 	return done, err
 }
 
+// bypasses reports whether p goes straight to or from the servers.
 func (f *File) bypasses(p []byte) bool {
-	return f.Unbuffered || len(p) >= Unit && !f.node.engine.options.BufferAll
+	e := f.node.engine
+	switch inPlace, promised := e.links.InPlace(p); {
+	case f.Unbuffered, promised:
+		return true
+	case e.options.BufferAll:
+		return false
+	default:
+		return (inPlace || len(p) >= bypassFrom) && !e.pace.slow()
+	}
 }
 
 // admit returns how many of count bytes at offset may be written now.
@@ -210,7 +221,7 @@ func (n *node) launch(ctx context.Context) error {
 	n.streamEnd = w.end
 	n.engine.spawn(func() {
 		data := w.buffer.B[:w.end-w.offset]
-		r, err := n.writePiece(n.engine.ctx, data, w.offset, len(data))
+		r, err := n.writePiece(n.engine.ctx, data, w.offset, n.engine.wholeFor(data))
 		n.mu.Lock()
 		if n.land(w); err == nil {
 			n.record(r)
@@ -235,7 +246,7 @@ func (n *node) takeOff(ctx context.Context, w *write) error {
 			return nil
 		}
 		n.mu.Unlock()
-		if err := await(ctx, blocker.done); err != nil {
+		if err := n.awaitUnit(ctx, blocker.done); err != nil {
 			return err
 		}
 	}
@@ -254,7 +265,7 @@ func (n *node) blocker(w *write) *write {
 			}
 		}
 	}
-	if count < maxFlying && bytes < maxFlyingBytes {
+	if max(count*Unit/writesPerUnit, bytes) < n.window.bytes() {
 		return nil
 	}
 	return oldest
@@ -291,6 +302,7 @@ func (n *node) direct(ctx context.Context, t *turn, p pieces, send func(from, to
 	if !t.atomic {
 		t.end()
 	}
+	start := time.Now()
 	receipts := make([]receipt, p.len())
 	done, err := p.run(func(i, from, to int) (_ int, err error) {
 		if receipts[i], err = send(from, to); err != nil {
@@ -298,6 +310,7 @@ func (n *node) direct(ctx context.Context, t *turn, p pieces, send func(from, to
 		}
 		return to - from, nil
 	})
+	n.engine.pace.observe(done, time.Since(start))
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.land(w); done > 0 {

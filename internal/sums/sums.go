@@ -8,7 +8,6 @@ package sums
 import (
 	"bytes"
 	"encoding/binary"
-	"hash/crc32"
 )
 
 // BlockSize is the number of bytes that one sum covers.
@@ -24,19 +23,16 @@ type Sum uint32
 // zeros. No data has this sum.
 const Hole Sum = 0
 
-var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	zeros      [BlockSize]byte
-)
+var zeros [BlockSize]byte
 
 // CRC returns the plain CRC32C of b.
-func CRC(b []byte) uint32 { return crc32.Update(0, castagnoli, b) }
+func CRC(b []byte) uint32 { return update()(0, b) }
 
 // Of returns the sum of one piece.
 func Of(piece []byte) Sum {
 	crc := CRC(piece)
 	if len(piece) < BlockSize {
-		crc = crc32.Update(crc, castagnoli, zeros[len(piece):])
+		crc = update()(crc, zeros[len(piece):])
 	}
 	if Sum(crc) == Hole {
 		return ^Hole

@@ -9,7 +9,7 @@ number of bytes in 1 MiB messages or calls, and take turns; the table gives medi
 The server moves the data, so a read is held against ib_write_bw and a write
 against ib_read_bw. perftest's average is converted from its MB of 2^20 bytes to
 10^6. Each row of --rows is a kind of registration, and a run fails unless most of
-its bytes really took that route. While it runs, perftest's server listens on all
+its bytes really took that route (for auto, any by RDMA). While it runs, perftest's server listens on all
 of the host's addresses.
 """
 
@@ -53,7 +53,7 @@ def perftest(tool: str, device: str, address: str, messages: int) -> float:
 
 
 def main() -> None:
-    parser = options(__doc__, ["static", "dynamic", "registered"])
+    parser = options(__doc__, ["auto", "static", "dynamic", "registered"])
     parser.add_argument("--size", type=positive, help="MiB in each measurement; without it, 128 in the VM and 4096 on a device")
     add_address(parser)
     args = parser.parse_args()
@@ -70,7 +70,7 @@ def main() -> None:
                 speeds = {op: perftest(tool, device, args.address, size) for op, tool in BASELINES.items()}
             else:
                 results = cluster.thput("--transport", "rdma", "--registration", contender, "--block", MIB, "--size", size * MIB)
-                if any(result["registration"] != contender for result in results):
+                if any(r["transport"] != "rdma" or contender not in ("auto", r["registration"]) for r in results):
                     raise Failure(f"asked for {contender} registration, and got {results}")
                 speeds = {result["op"]: result["mb_per_s"] for result in results}
             for op, tool in BASELINES.items():

@@ -1,0 +1,119 @@
+package rpc
+
+import (
+	"context"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// inlineTime is how long the reading goroutine may serve one call before
+	// another takes over the reading.
+	inlineTime = 2 * time.Millisecond
+	// slowCalls is how many calls of a method go to workers after one overran.
+	slowCalls = 256
+	// smallPayload is the size up to which a hand-over costs more than the work.
+	smallPayload = 64 << 10
+)
+
+// inliner lets a connection's reader serve a call itself. Waking a worker
+// costs as much as a small call, and in a virtual machine much more.
+type inliner struct {
+	// serving is the number of the call that the reader is serving; zero if none,
+	// or once another goroutine has become the reader.
+	serving atomic.Uint64
+	// watched is set while the overseer knows of this connection.
+	watched atomic.Bool
+	// seen belongs to the overseer.
+	seen uint64
+	// calls and overran belong to whoever is the reader.
+	calls   atomic.Uint64
+	overran [256]uint16
+	code    code
+}
+
+// suits reports whether serving r inline is likely to keep nothing waiting.
+// With cores to spare, large payloads are better spread over them.
+func (p *Peer) suits(r *Request) bool {
+	if left := &p.inline.overran[r.header.code]; *left > 0 {
+		*left--
+		return false
+	}
+	switch {
+	case r.handler == nil, r.handler.traits&waits != 0, r.OneSided():
+		return false
+	case r.header.payload > smallPayload:
+		return runtime.NumCPU() <= 2 && r.binding != nil && len(r.binding.grant.GetReplicas()) <= 1
+	}
+	return p.wire.in.Buffered() == 0
+}
+
+// serveInline reports whether the caller is still the reader.
+func (p *Peer) serveInline(r *Request) bool {
+	in := &p.inline
+	in.code = r.header.code
+	call := in.calls.Load() + 1
+	p.workers.Add(1)
+	defer p.workers.Done()
+	in.serving.Store(call)
+	if in.calls.Store(call); !in.watched.Swap(true) {
+		p.server.overseer.watch(p)
+	}
+	r.answer()
+	return in.serving.CompareAndSwap(call, 0)
+}
+
+// overseer finds readers that are stuck in a call. It sleeps while none is busy.
+type overseer struct {
+	mu    sync.Mutex
+	peers []*Peer
+	woken chan struct{}
+}
+
+func (o *overseer) watch(p *Peer) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.peers = append(o.peers, p); len(o.peers) == 1 {
+		select {
+		case o.woken <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (o *overseer) run(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-o.woken:
+		}
+		for o.round() {
+			time.Sleep(inlineTime)
+		}
+	}
+}
+
+// round reports whether any connection is left to watch.
+func (o *overseer) round() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.peers = slices.DeleteFunc(o.peers, func(p *Peer) bool {
+		in := &p.inline
+		if calls := in.calls.Load(); calls != in.seen {
+			in.seen = calls
+			return false
+		}
+		// From here on a new call puts the connection back on the list.
+		in.watched.Store(false)
+		if in.serving.CompareAndSwap(in.seen, 0) {
+			in.overran[in.code] = slowCalls
+			go p.read()
+		}
+		return in.calls.Load() == in.seen || in.watched.Swap(true)
+	})
+	return len(o.peers) > 0
+}
