@@ -94,6 +94,9 @@ type Options struct {
 	// PinBudget bounds all pinned memory: 256 MiB, or half the locked-memory
 	// limit if that is less.
 	PinBudget int64
+	// Ports bounds the RDMA ports that one link uses: 4. QueuePairs is how many
+	// each of them has: 2.
+	Ports, QueuePairs int
 	// Congestion is TCP's congestion control on data sockets: "reno".
 	Congestion string
 	// Logger hears which transport each link picks, and of failed writes.
@@ -124,7 +127,7 @@ func Dial(ctx context.Context, configFile string, options *Options) (*Client, er
 		LinkOptions: rpc.LinkOptions{
 			Transport: rpc.Transport(o.Transport), Registration: rpc.Registration(o.Registration),
 			InlineBelow: o.InlineBelow, DynamicFrom: o.DynamicFrom, ArenaSize: o.ArenaSize, PinBudget: o.PinBudget,
-			Congestion: o.Congestion, Deadline: o.Timeout, Log: o.Logger,
+			Ports: o.Ports, QueuePairs: o.QueuePairs, Congestion: o.Congestion, Deadline: o.Timeout, Log: o.Logger,
 		},
 		Near: o.Near, AttrLife: o.AttrCache, BufferMemory: o.BufferMemory,
 	})

@@ -2,6 +2,7 @@ package fuse
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -34,6 +35,8 @@ const OptionHelp = `  direct_io          bypass the kernel's page cache
   dynamic_from=1MiB  where registration=auto turns dynamic
   arena=16MiB        what one server's arena may grow to
   pin_budget=256MiB  all pinned memory
+  ports=4            the most RDMA ports that one link uses
+  queue_pairs=2      queue pairs on each of them
   congestion=reno    TCP congestion control of data sockets`
 
 // Set applies a comma-separated list, as given to -o.
@@ -95,6 +98,10 @@ func (o *Options) setValue(option string) (err error) {
 		e.DynamicFrom = max(int(bytes()), 1)
 	case "arena":
 		e.ArenaSize = int(bytes())
+	case "ports":
+		e.Ports, err = strconv.Atoi(value)
+	case "queue_pairs":
+		e.QueuePairs, err = strconv.Atoi(value)
 	case "pin_budget":
 		e.PinBudget = int64(bytes())
 	default:

@@ -75,6 +75,9 @@ func (c call) quota(q *pb.QuotaRequest) (*pb.QuotaReply, error) {
 
 func (c call) where(q *pb.WhereRequest) (*pb.WhereReply, error) {
 	const pageSize = 1024
+	if _, err := c.getAttr(&pb.InodeRequest{Ino: q.Ino}); err != nil {
+		return nil, err
+	}
 	from := record.Place{Ino: id.Ino(q.Ino), Index: id.Index(q.From)}
 	page, err := c.db.Scan(c.ctx, from.Under(record.Chunks), record.End(record.Under(record.Chunks, from.Ino)), pageSize)
 	if err != nil {

@@ -25,9 +25,7 @@ func (s *Server) handleFiles(server *rpc.Server) {
 		c.leases.Release(c.client, q.Handles)
 		return done, nil
 	})
-	handle(s, server, rpc.Layout, func(c call, q *pb.LayoutRequest) (*pb.LayoutReply, error) {
-		return c.layouts.Layout(c.ctx, c.client, q)
-	})
+	handle(s, server, rpc.Layout, call.layout)
 	handle(s, server, rpc.Publish, func(c call, q *pb.PublishRequest) (*pb.PublishReply, error) {
 		return c.layouts.Publish(c.ctx, c.client, c.claims, q)
 	})
@@ -80,10 +78,27 @@ func (c call) lock(q *pb.LockRequest) (*pb.LockReply, error) {
 	if err != nil || conflict != nil {
 		return &pb.LockReply{Conflict: conflict}, err
 	}
-	return run(c, nil, func(o *namespace.Op) (*pb.LockReply, error) {
-		reply, err := getAttr(o, &pb.InodeRequest{Ino: uint64(ino)})
-		return &pb.LockReply{Attr: reply.GetAttr()}, err
-	})
+	reply, err := c.getAttr(&pb.InodeRequest{Ino: uint64(ino)})
+	return &pb.LockReply{Attr: reply.GetAttr()}, err
+}
+
+// layout takes a file's privileges before a user can write to it: no kernel has,
+// and the user need never publish.
+func (c call) layout(q *pb.LayoutRequest) (*pb.LayoutReply, error) {
+	if ino, err := c.leases.Handle(c.client, q.Handle, true); err == nil && q.Write && c.claims.GetRole() == pb.Role_ROLE_USER {
+		_, err := run(c, nil, func(o *namespace.Op) (*pb.Empty, error) {
+			n, err := o.Inode(ino)
+			if err == nil && namespace.Privileged(n) {
+				o.Written(n)
+				n.Changed()
+			}
+			return nil, err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return c.layouts.Layout(c.ctx, c.client, q)
 }
 
 // acquireToken reads the size under the file's lock: a truncate that began

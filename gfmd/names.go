@@ -13,7 +13,7 @@ import (
 
 func (s *Server) handleNames(server *rpc.Server) {
 	handle(s, server, rpc.Lookup, repeatable((*namespace.Op).Lookup))
-	handle(s, server, rpc.GetAttr, repeatable(getAttr))
+	handle(s, server, rpc.GetAttr, call.getAttr)
 	handle(s, server, rpc.GetXattr, repeatable((*namespace.Op).GetXattr))
 	handle(s, server, rpc.ListXattrs, repeatable((*namespace.Op).ListXattrs))
 	handle(s, server, rpc.StatFS, repeatable(s.statFS))
@@ -34,12 +34,19 @@ func (s *Server) handleNames(server *rpc.Server) {
 	})
 }
 
-func getAttr(o *namespace.Op, q *pb.InodeRequest) (*pb.AttrReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
-	if err != nil {
-		return nil, err
-	}
-	return &pb.AttrReply{Attr: n.Attr, Target: n.Target}, nil
+func (c call) getAttr(q *pb.InodeRequest) (*pb.AttrReply, error) {
+	return run(c, q.Header, func(o *namespace.Op) (*pb.AttrReply, error) {
+		n, err := o.Inode(id.Ino(q.Ino))
+		if err != nil {
+			return nil, err
+		}
+		if err = o.Reach(n); err != nil {
+			if open, _ := c.leases.Holds(c.client, n.Ino()); !open {
+				return nil, err
+			}
+		}
+		return &pb.AttrReply{Attr: n.Attr, Target: n.Target}, nil
+	})
 }
 
 // statFS shows the tightest quota in place of the cluster, as a project quota does.
@@ -98,11 +105,11 @@ func (c call) setAttr(q *pb.SetAttrRequest) (reply *pb.ChangeReply, err error) {
 	commit := func(cut layout.Cutter) (err error) {
 		reply, err = change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) {
 			n, err := o.SetAttr(q, writing)
+			if err == nil && cut != nil {
+				err = cut(o.Tx, n)
+			}
 			if err != nil {
 				return nil, err
-			}
-			if cut != nil {
-				cut(o.Tx, n)
 			}
 			return &pb.ChangeReply{Attr: n.Attr}, nil
 		})

@@ -30,7 +30,7 @@ type bare struct {
 
 func dialBare(t *testing.T, c *Cluster, role pb.Role) *bare {
 	access := c.Meta.Cluster()
-	who := rpc.Identity{Credential: c.Meta.Issue(&pb.Claims{Id: id.Random[uint64](), Role: role}), Client: id.Random[id.Client]()}
+	who := rpc.Identity{Credential: c.Meta.Issue(&pb.Claims{Id: id.Random[uint64](), Role: role, Uid: 1000, Gid: 1000}), Client: id.Random[id.Client]()}
 	b := &bare{t: t, conn: Must(rpc.DialMeta(t.Context(), access.Addresses, access.CA, who, timing.Deadline))(t), links: rpc.NewLinks(who, rpc.LinkOptions{})}
 	t.Cleanup(func() { b.conn.Close(); b.links.Close() })
 	Must(rpc.Attach.Call(t.Context(), b.conn, &pb.AttachRequest{}))(t)
@@ -38,10 +38,18 @@ func dialBare(t *testing.T, c *Cluster, role pb.Role) *bare {
 }
 
 func (b *bare) open(name string, write bool) *pb.Layout {
+	return Must(b.try(&pb.OpenRequest{Dir: uint64(id.Root), Name: []byte(name), Read: true, Write: write, Create: write}))(b.t)
+}
+
+// try opens a file under the handle b.calls, and returns its first chunk.
+func (b *bare) try(q *pb.OpenRequest) (*pb.Layout, error) {
 	b.calls++
-	q := &pb.OpenRequest{Header: &pb.Header{Sequence: b.calls}, Handle: b.calls, Dir: uint64(id.Root), Name: []byte(name), Read: true, Write: write, Create: write}
-	Must(rpc.Open.Call(context.Background(), b.conn, q))(b.t)
-	return Must(rpc.Layout.Call(context.Background(), b.conn, &pb.LayoutRequest{Handle: b.calls, Write: write}))(b.t).Layout
+	q.Header, q.Handle = &pb.Header{Sequence: b.calls}, b.calls
+	if _, err := rpc.Open.Call(context.Background(), b.conn, q); err != nil {
+		return nil, err
+	}
+	reply, err := rpc.Layout.Call(context.Background(), b.conn, &pb.LayoutRequest{Handle: b.calls, Write: q.Write})
+	return reply.Layout, err
 }
 
 func (b *bare) write(l *pb.Layout, grant []byte, offset uint32, data []byte, list sums.List) error {

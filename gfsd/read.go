@@ -17,6 +17,9 @@ const sendFileFrom = 32 << 10
 // checks them, and asks again with verify if it raced with a write.
 func (s *Server) read(r *rpc.Request, c *store.Chunk, q *pb.ReadRequest) (*pb.ReadReply, error) {
 	offset, n := int(q.GetOffset()), int(q.GetLength())
+	if r.Grant().GetBlind() {
+		return nil, fault.Of(fault.Stale, "the grant is from while the file was open for writing only")
+	}
 	if err := span(r.Grant(), offset, n); err != nil {
 		return nil, err
 	}

@@ -188,7 +188,7 @@ func receiveMemory(c *net.UnixConn, nonce []byte) ([]byte, error) {
 		fds, _ = unix.ParseUnixRights(&messages[0])
 	}
 	for _, fd := range fds {
-		defer unix.Close(fd) //nolint:gocritic // at most two fit in control
+		defer unix.Close(fd)
 	}
 	if len(fds) != 1 {
 		return nil, errors.New("no descriptor arrived")

@@ -97,9 +97,9 @@ func TestRDMAMistakesLeaveTheQueuePairWorking(t *testing.T) {
 	wantError(t, fresh.Connect(Address{}), "out of range")
 	wantError(t, fresh.Write(src, src.Bytes(), to), "not connected")
 	for want, r := range map[string]Route{
-		"domain belongs to": {"absent0", l.route.Port, l.route.GIDIndex},
-		"no such port":      {l.route.Device, 0, l.route.GIDIndex},
-		"no such GID":       {l.route.Device, l.route.Port, -1},
+		"domain belongs to": {Device: "absent0", Port: l.route.Port, GIDIndex: l.route.GIDIndex},
+		"no such port":      {Device: l.route.Device, Port: 0, GIDIndex: l.route.GIDIndex},
+		"no such GID":       {Device: l.route.Device, Port: l.route.Port, GIDIndex: -1},
 	} {
 		_, err := l.server.NewQueuePair(r, 1)
 		wantError(t, err, want)

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 
@@ -13,7 +12,6 @@ import (
 	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/internal/config"
 	"github.com/furrowfs/furrow/internal/engine"
-	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/rpc"
 )
 
@@ -53,31 +51,12 @@ func (a *app) onNames(use, short string, args cobra.PositionalArgs, do func(cont
 func (a *app) onData(use, short string, args cobra.PositionalArgs, do func(context.Context, *client.Client, []string) error) *cobra.Command {
 	var options *client.Options
 	cmd, options := a.withClient(use, short, args, func(ctx context.Context, c *client.Client, args []string) error {
-		if err := a.checkNear(ctx, options.Near); err != nil {
-			return err
-		}
 		return do(ctx, c, args)
 	})
 	cmd.Flags().StringVar((*string)(&options.Transport), "transport", string(client.TransportAuto), "auto, shm, rdma or tcp")
 	cmd.Flags().StringVar((*string)(&options.Registration), "registration", string(client.RegistrationAuto), "auto, static or dynamic")
 	cmd.Flags().StringVar(&options.Near, "near", "", "the gfsd to prefer, in place of one on this host")
 	return cmd
-}
-
-// checkNear catches a mistyped name, which gfmd takes for no preference.
-func (a *app) checkNear(ctx context.Context, name string) error {
-	if name == "" {
-		return nil
-	}
-	return a.withEngine(ctx, func(e *engine.Engine) error {
-		r, err := engine.Call(ctx, e, rpc.Status, &pb.Empty{})
-		for _, server := range r.GetServers() {
-			if server.Peer.GetName() == name {
-				return nil
-			}
-		}
-		return cmp.Or(err, fmt.Errorf("near: no gfsd is named %q; furrow status lists them", name))
-	})
 }
 
 // administering makes a command that calls gfmd for what the client API leaves out.

@@ -81,12 +81,12 @@ func TestAlteredGrantIsRefused(t *testing.T) {
 }
 
 func TestTicketVouchesForOneOpen(t *testing.T) {
-	keys, o := NewKeys(), Open{1, 2, 3, false}
+	keys, o := NewKeys(), Open{1, 2, 3, false, false}
 	ticket := keys.Ticket(o)
 	if !rotated(keys).CheckTicket(o, ticket) || keys.CheckTicket(o, nil) || NewKeys().CheckTicket(o, ticket) {
 		t.Error("a ticket must hold under its own key, and only there")
 	}
-	for _, other := range []Open{{9, 2, 3, false}, {1, 9, 3, false}, {1, 2, 9, false}, {1, 2, 3, true}} {
+	for _, other := range []Open{{9, 2, 3, false, false}, {1, 9, 3, false, false}, {1, 2, 9, false, false}, {1, 2, 3, true, false}, {1, 2, 3, false, true}} {
 		if keys.CheckTicket(other, ticket) {
 			t.Errorf("it also vouches for %+v", other)
 		}

@@ -36,10 +36,10 @@ func (k Keys) Verify(token []byte) (*pb.Grant, error) {
 
 // Open describes one open of a file, which a ticket vouches for.
 type Open struct {
-	Credential id.Credential
-	Client     id.Client
-	Ino        id.Ino
-	Write      bool
+	Credential  id.Credential
+	Client      id.Client
+	Ino         id.Ino
+	Read, Write bool
 }
 
 // Ticket proves that gfmd allowed o. Opens are not stored, so without it a
@@ -63,6 +63,9 @@ func ticket(key *pb.Key, o Open) []byte {
 	binary.LittleEndian.PutUint64(b[16:], uint64(o.Ino))
 	if o.Write {
 		b[24] = 1
+	}
+	if o.Read {
+		b[24] |= 2
 	}
 	return MAC(key.GetSecret(), "ticket", b)[:macSize]
 }

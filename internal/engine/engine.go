@@ -112,6 +112,9 @@ func Dial(ctx context.Context, cluster config.Cluster, o Options) (*Engine, erro
 	e.running.Go(e.renew)
 	e.running.Go(e.release)
 	e.running.Go(func() { timing.Every(e.ctx, timing.Tick/2, e.tend) })
+	if err := e.checkNear(ctx); err != nil {
+		return nil, errors.Join(err, e.Close(ctx))
+	}
 	return e, nil
 }
 
@@ -197,11 +200,18 @@ func (m mutex) lock(ctx context.Context) error {
 
 func (m mutex) unlock() { <-m }
 
-func await(ctx context.Context, done <-chan struct{}) error {
+func isClosed(done <-chan struct{}) bool {
 	select {
 	case <-done:
-		return nil
+		return true
 	default:
+		return false
+	}
+}
+
+func await(ctx context.Context, done <-chan struct{}) error {
+	if isClosed(done) {
+		return nil
 	}
 	select {
 	case <-done:

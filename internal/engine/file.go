@@ -94,7 +94,7 @@ func (e *Engine) enter(q *pb.OpenRequest, reply *pb.OpenReply, asked time.Time) 
 		n.room = reply.Room
 	}
 	f := &File{
-		node: n, handle: id.Handle(q.Handle), readable: q.Read || q.Execute, writable: q.Write,
+		node: n, handle: id.Handle(q.Handle), readable: q.Read || q.Execute || !q.Write, writable: q.Write,
 		ticket: reply.Ticket, failures: n.failures, users: 1,
 	}
 	n.files = append(n.files, f)

@@ -149,12 +149,17 @@ func (n *node) cached(want *need) (chunk, bool) {
 	l := n.layouts[want.index]
 	switch {
 	case l == nil, l == want.failed, want.skipHoles && l.Id == nil:
-	case want.write && l.Writable, !want.write && l.version == n.attr.DataVersion:
+	case want.write && l.Writable:
+		n.busy.Add(1)
+		return n.describe(l), true
+	case !want.write && l.version == n.attr.DataVersion:
 		return n.describe(l), true
 	}
 	return chunk{}, false
 }
 
+// chunk returns a layout. One for writing counts as busy until its write is
+// recorded or has failed.
 func (n *node) chunk(ctx context.Context, wait *patience, want *need) (chunk, error) {
 	if c, ok := n.cached(want); ok {
 		return c, nil
@@ -172,7 +177,10 @@ func (n *node) chunk(ctx context.Context, wait *patience, want *need) (chunk, er
 	if x := n.extents[want.index]; x != nil && x.length > 0 && want.failed == nil && !want.skipHoles {
 		q.Write = true
 	} else if q.Failure != nil {
-		q.Failure.Unwritten = x == nil && n.busy.Load() == 0
+		// gfmd may then replace the chunk, so nobody may write to it meanwhile.
+		if q.Failure.Unwritten = x == nil && n.busy.Load() == 0; q.Failure.Unwritten {
+			delete(n.layouts, want.index)
+		}
 	}
 	n.mu.Unlock()
 	var reply *pb.LayoutReply
@@ -191,7 +199,9 @@ func (n *node) chunk(ctx context.Context, wait *patience, want *need) (chunk, er
 	if n.lost != nil {
 		return chunk{}, n.lost
 	}
-	n.adopt(a)
+	if n.adopt(a); want.write {
+		n.busy.Add(1)
+	}
 	c := n.describe(n.install(reply.Layout, reply.Attr))
 	// The layout says where the zeros begin only for the size that came with it.
 	c.fileSize = min(c.fileSize, max(reply.Attr.Size, n.end))

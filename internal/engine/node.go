@@ -71,6 +71,9 @@ type node struct {
 	failures   uint64
 	failure    error
 	failedFrom int64
+	// gaveUp, guarded by order, is when a flush last failed, with refusal.
+	gaveUp  time.Time
+	refusal error
 	// lost is set if the lease, and a lock or the token with it, was lost.
 	lost error
 
@@ -150,9 +153,11 @@ func (n *node) through(write bool, use func(handle uint64) error) error {
 func (n *node) holding() *pb.Holding {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	// Without a writer nothing is unpublished, and gfmd would not give the token back.
+	n.token = n.token && slices.ContainsFunc(n.files, func(f *File) bool { return f.writable })
 	h := &pb.Holding{Ino: uint64(n.ino), Token: n.token}
 	for _, f := range n.files {
-		h.Opens = append(h.Opens, &pb.Holding_Open{Handle: uint64(f.handle), Write: f.writable, Ticket: f.ticket})
+		h.Opens = append(h.Opens, &pb.Holding_Open{Handle: uint64(f.handle), Read: f.readable, Write: f.writable, Ticket: f.ticket})
 	}
 	for _, l := range n.locks {
 		h.Locks = append(h.Locks, l.Encode())

@@ -29,10 +29,8 @@ func (w *window) bytes() int64 { return (narrowWindow + w.extra.Load()/16) * Uni
 
 // awaitUnit waits for a transfer that a stream cannot go on without.
 func (n *node) awaitUnit(ctx context.Context, done <-chan struct{}) error {
-	select {
-	case <-done:
+	if isClosed(done) {
 		return nil
-	default:
 	}
 	start := time.Now()
 	err := await(ctx, done)

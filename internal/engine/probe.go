@@ -2,6 +2,8 @@ package engine
 
 import (
 	"context"
+	"fmt"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -45,6 +47,19 @@ func (e *Engine) RequireTransport(ctx context.Context) error {
 	probes, err := e.Probe(ctx, 1)
 	if err == nil && len(probes) > 0 {
 		err = probes[0].Err
+	}
+	return err
+}
+
+// checkNear catches a mistyped name, which gfmd would take for no preference.
+func (e *Engine) checkNear(ctx context.Context) error {
+	name := e.options.Near
+	if name == "" {
+		return nil
+	}
+	status, err := Call(ctx, e, rpc.Status, &pb.Empty{})
+	if err == nil && !slices.ContainsFunc(status.Servers, func(s *pb.ServerStatus) bool { return s.Peer.GetName() == name }) {
+		return fmt.Errorf("near: no gfsd is named %q; furrow status lists them", name)
 	}
 	return err
 }

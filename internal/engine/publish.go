@@ -30,11 +30,20 @@ const (
 )
 
 func (n *node) flush(ctx context.Context, level assurance) error {
+	asked := time.Now()
 	if err := n.order.lock(ctx); err != nil {
 		return err
 	}
 	defer n.order.unlock()
-	return n.publish(ctx, level, 0)
+	// Those who queued behind a flush that ran out of time do not each wait again.
+	if level == synced && n.gaveUp.After(asked) && time.Since(asked) > n.engine.options.Deadline/2 {
+		return n.refusal
+	}
+	err := n.publish(ctx, level, 0)
+	if err != nil && !interrupted(err) {
+		n.gaveUp, n.refusal = time.Now(), err
+	}
+	return err
 }
 
 // finish flushes a file that is still open when the engine closes.

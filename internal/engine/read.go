@@ -65,8 +65,10 @@ func (f *File) Read(ctx context.Context, p []byte, offset int64, v *View) error 
 	whole := len(p)
 	buffered := len(p) <= (maxParts-1)*Unit && !f.bypasses(p)
 	p = p[:min(int64(whole), size-offset)]
-	if buffered && f.readAhead(ctx, offset, len(p), size, generation, v) {
-		return nil
+	if buffered {
+		if served, err := f.readAhead(ctx, offset, len(p), size, generation, v); served || err != nil {
+			return err
+		}
 	}
 	start := time.Now()
 	count, err := split(offset, len(p)).run(func(_, from, to int) (int, error) {

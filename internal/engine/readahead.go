@@ -25,6 +25,7 @@ type block struct {
 	buffer      *pool.Buffer
 	// filled is less than the range if the read failed, or met the end of the file.
 	filled int
+	err    error
 	ready  chan struct{}
 	users  atomic.Int32
 	// unread is guarded by stream.mu.
@@ -99,12 +100,12 @@ func (s *stream) follow(offset, end int64, generation uint64, window int64) bool
 }
 
 // readAhead serves a read from blocks, if it is part of a run and that works out.
-func (f *File) readAhead(ctx context.Context, offset int64, count int, size int64, generation uint64, v *View) bool {
+func (f *File) readAhead(ctx context.Context, offset int64, count int, size int64, generation uint64, v *View) (served bool, err error) {
 	s, end := &f.stream, offset+int64(count)
 	s.mu.Lock()
 	if !s.follow(offset, end, generation, f.node.window.bytes()) || f.closed.Load() {
 		s.mu.Unlock()
-		return false
+		return false, nil
 	}
 	f.extend(offset, min(s.next+min(s.run, f.node.window.bytes()), size), size)
 	at := offset
@@ -118,14 +119,23 @@ func (f *File) readAhead(ctx context.Context, offset int64, count int, size int6
 		}
 	}
 	s.mu.Unlock()
-	served := at == end
+	served, start := at == end, time.Time{}
 	for _, b := range v.blocks[:v.count] {
+		if start.IsZero() && !isClosed(b.ready) {
+			start = time.Now()
+		}
 		served = served && f.node.awaitUnit(ctx, b.ready) == nil && b.offset+int64(b.filled) >= min(end, b.end)
+		// After a failure the reader asks for itself, which may miss the damage,
+		// unless it has already waited out the servers.
+		if !served && !start.IsZero() && isClosed(b.ready) && time.Since(start) > f.node.engine.options.Deadline/2 {
+			err = b.err
+			break
+		}
 	}
 	if !served {
 		v.Release()
 	}
-	return served
+	return served, err
 }
 
 // extend starts blocks up to until. The caller holds the stream's lock.
@@ -146,8 +156,7 @@ func (f *File) extend(from, until, size int64) {
 		b.users.Store(2)
 		s.blocks, s.frontier, b.unread = append(s.blocks, b), b.end, b.end-b.offset
 		n.engine.spawn(func() {
-			// On a failure the reader asks for itself, and hears the error.
-			b.filled, _ = n.readPiece(n.engine.ctx, b.buffer.B, b.offset, n.engine.wholeFor(b.buffer.B))
+			b.filled, b.err = n.readPiece(n.engine.ctx, b.buffer.B, b.offset, n.engine.wholeFor(b.buffer.B))
 			close(b.ready)
 			b.release()
 		})

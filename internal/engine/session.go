@@ -59,15 +59,10 @@ func (s *session) init() {
 
 func (s *session) live() *rpc.Conn {
 	conn := s.conn.Load()
-	if conn == nil {
+	if conn == nil || isClosed(conn.Closed()) {
 		return nil
 	}
-	select {
-	case <-conn.Closed():
-		return nil
-	default:
-		return conn
-	}
+	return conn
 }
 
 // resync has the next call tell gfmd anew what the client holds.

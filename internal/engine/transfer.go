@@ -134,7 +134,6 @@ type sender func(link *rpc.Link, token *rpc.Grant, inner int) (*pb.WriteReply, e
 func (n *node) changePiece(ctx context.Context, offset int64, count int, send sender) (r receipt, err error) {
 	index, inner := n.locate(offset)
 	err = n.onChunk(ctx, need{index: index, write: true}, func(c chunk) error {
-		n.busy.Add(1)
 		reply, err := send(n.engine.links.To(c.Replicas[0]), c.token, inner)
 		if err != nil {
 			n.busy.Add(-1)

@@ -219,9 +219,11 @@ type Grant struct {
 	// The chunk size of the file.
 	Limit uint32 `protobuf:"varint,10,opt,name=limit,proto3" json:"limit,omitempty"`
 	// What a sealed chunk's checksum table must hash to.
-	Digest        *uint64  `protobuf:"fixed64,11,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
-	Encoding      Encoding `protobuf:"varint,12,opt,name=encoding,proto3,enum=furrow.Encoding" json:"encoding,omitempty"`
-	Key           uint32   `protobuf:"varint,13,opt,name=key,proto3" json:"key,omitempty"`
+	Digest   *uint64  `protobuf:"fixed64,11,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
+	Encoding Encoding `protobuf:"varint,12,opt,name=encoding,proto3,enum=furrow.Encoding" json:"encoding,omitempty"`
+	Key      uint32   `protobuf:"varint,13,opt,name=key,proto3" json:"key,omitempty"`
+	// The client has the file open for writing only, and may not read it.
+	Blind         bool `protobuf:"varint,14,opt,name=blind,proto3" json:"blind,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -345,6 +347,13 @@ func (x *Grant) GetKey() uint32 {
 		return x.Key
 	}
 	return 0
+}
+
+func (x *Grant) GetBlind() bool {
+	if x != nil {
+		return x.Blind
+	}
+	return false
 }
 
 type ReadRequest struct {
@@ -1745,7 +1754,7 @@ const file_data_proto_rawDesc = "" +
 	"\tChunkName\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x10\n" +
 	"\x03ino\x18\x02 \x01(\x04R\x03ino\x12\x14\n" +
-	"\x05index\x18\x03 \x01(\x04R\x05index\"\xfe\x02\n" +
+	"\x05index\x18\x03 \x01(\x04R\x05index\"\x94\x03\n" +
 	"\x05Grant\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x16\n" +
@@ -1762,7 +1771,8 @@ const file_data_proto_rawDesc = "" +
 	" \x01(\rR\x05limit\x12\x1b\n" +
 	"\x06digest\x18\v \x01(\x06H\x00R\x06digest\x88\x01\x01\x12,\n" +
 	"\bencoding\x18\f \x01(\x0e2\x10.furrow.EncodingR\bencoding\x12\x10\n" +
-	"\x03key\x18\r \x01(\rR\x03keyB\t\n" +
+	"\x03key\x18\r \x01(\rR\x03key\x12\x14\n" +
+	"\x05blind\x18\x0e \x01(\bR\x05blindB\t\n" +
 	"\a_digest\"U\n" +
 	"\vReadRequest\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\rR\x06offset\x12\x16\n" +

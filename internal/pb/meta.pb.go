@@ -2904,6 +2904,7 @@ type Holding_Open struct {
 	Handle        uint64                 `protobuf:"varint,1,opt,name=handle,proto3" json:"handle,omitempty"`
 	Write         bool                   `protobuf:"varint,2,opt,name=write,proto3" json:"write,omitempty"`
 	Ticket        []byte                 `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Read          bool                   `protobuf:"varint,4,opt,name=read,proto3" json:"read,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2957,6 +2958,13 @@ func (x *Holding_Open) GetTicket() []byte {
 		return x.Ticket
 	}
 	return nil
+}
+
+func (x *Holding_Open) GetRead() bool {
+	if x != nil {
+		return x.Read
+	}
+	return false
 }
 
 var File_meta_proto protoreflect.FileDescriptor
@@ -3182,16 +3190,17 @@ const file_meta_proto_rawDesc = "" +
 	"\bconflict\x18\x01 \x01(\v2\f.furrow.LockR\bconflict\x12 \n" +
 	"\x04attr\x18\x02 \x01(\v2\f.furrow.AttrR\x04attr\"&\n" +
 	"\fTokenRequest\x12\x16\n" +
-	"\x06handle\x18\x01 \x01(\x04R\x06handle\"\xcf\x01\n" +
+	"\x06handle\x18\x01 \x01(\x04R\x06handle\"\xe3\x01\n" +
 	"\aHolding\x12\x10\n" +
 	"\x03ino\x18\x01 \x01(\x04R\x03ino\x12*\n" +
 	"\x05opens\x18\x02 \x03(\v2\x14.furrow.Holding.OpenR\x05opens\x12\"\n" +
 	"\x05locks\x18\x03 \x03(\v2\f.furrow.LockR\x05locks\x12\x14\n" +
-	"\x05token\x18\x04 \x01(\bR\x05token\x1aL\n" +
+	"\x05token\x18\x04 \x01(\bR\x05token\x1a`\n" +
 	"\x04Open\x12\x16\n" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12\x14\n" +
 	"\x05write\x18\x02 \x01(\bR\x05write\x12\x16\n" +
-	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"z\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\x12\x12\n" +
+	"\x04read\x18\x04 \x01(\bR\x04read\"z\n" +
 	"\rAttachRequest\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x12\n" +
 	"\x04near\x18\x02 \x01(\tR\x04near\x12+\n" +

@@ -939,11 +939,13 @@ func (x *ServerRecord) GetRetired() bool {
 }
 
 type LeaseRecord struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Credential    uint64                 `protobuf:"fixed64,1,opt,name=credential,proto3" json:"credential,omitempty"`
-	Host          string                 `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
-	Near          string                 `protobuf:"bytes,3,opt,name=near,proto3" json:"near,omitempty"`
-	Id            uint64                 `protobuf:"fixed64,4,opt,name=id,proto3" json:"id,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Credential uint64                 `protobuf:"fixed64,1,opt,name=credential,proto3" json:"credential,omitempty"`
+	Host       string                 `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Near       string                 `protobuf:"bytes,3,opt,name=near,proto3" json:"near,omitempty"`
+	Id         uint64                 `protobuf:"fixed64,4,opt,name=id,proto3" json:"id,omitempty"`
+	// The client has asked for an append token at some time.
+	Appends       bool `protobuf:"varint,5,opt,name=appends,proto3" json:"appends,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1004,6 +1006,13 @@ func (x *LeaseRecord) GetId() uint64 {
 		return x.Id
 	}
 	return 0
+}
+
+func (x *LeaseRecord) GetAppends() bool {
+	if x != nil {
+		return x.Appends
+	}
+	return false
 }
 
 // ResultRecord is the reply to the latest change in one of a client's slots.
@@ -1264,14 +1273,15 @@ const file_store_proto_rawDesc = "" +
 	"\x06domain\x18\x06 \x01(\tR\x06domain\x12,\n" +
 	"\brestarts\x18\a \x01(\v2\x10.furrow.RestartsR\brestarts\x12\x1a\n" +
 	"\bdraining\x18\b \x01(\bR\bdraining\x12\x18\n" +
-	"\aretired\x18\t \x01(\bR\aretired\"e\n" +
+	"\aretired\x18\t \x01(\bR\aretired\"\x7f\n" +
 	"\vLeaseRecord\x12\x1e\n" +
 	"\n" +
 	"credential\x18\x01 \x01(\x06R\n" +
 	"credential\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x12\n" +
 	"\x04near\x18\x03 \x01(\tR\x04near\x12\x0e\n" +
-	"\x02id\x18\x04 \x01(\x06R\x02id\"Z\n" +
+	"\x02id\x18\x04 \x01(\x06R\x02id\x12\x18\n" +
+	"\aappends\x18\x05 \x01(\bR\aappends\"Z\n" +
 	"\fResultRecord\x12\x1a\n" +
 	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05reply\x18\x02 \x01(\fR\x05reply\x12\x18\n" +

@@ -25,7 +25,7 @@ func Main(m *testing.M) {
 		if err != nil {
 			panic(err)
 		}
-		defer os.RemoveAll(dir)
+		defer func() { _ = os.RemoveAll(dir) }()
 		binary := filepath.Join(dir, "furrow")
 		out, err := exec.Command("go", "build", "-o", binary, "github.com/furrowfs/furrow/cmd/furrow").CombinedOutput()
 		if err = errors.Join(err, os.Chmod(dir, 0o755), os.Setenv(binaryVariable, binary)); err != nil {

@@ -12,33 +12,34 @@ import (
 )
 
 // failed acts on a client's report that a server would not serve the chunk.
-func (s *Service) failed(ctx context.Context, c *Chunk, client *lease.Client, f *pb.Failure) error {
+// Only a writer's word can cost the chunk a copy.
+func (s *Service) failed(ctx context.Context, c *Chunk, client *lease.Client, f *pb.Failure, writer bool) error {
 	culprit := id.Server(f.Server)
 	if !c.Holds(culprit) {
 		return nil
 	}
 	gone := f.Fault == fault.Unreachable && !s.Fleet.Get(culprit).Up
-	if gone && f.Unwritten && c.Length == 0 && c.Losses == 0 && !s.Leases.IsWritten(c.Ino, client) {
+	if gone && writer && f.Unwritten && c.Length == 0 && c.Losses == 0 && !s.Leases.IsWritten(c.Ino, client) {
 		// Nothing is in it, so there is no need to wait for its server.
 		c.ChunkRecord = nil
 		return s.save(ctx, c)
 	}
 	switch first := id.Server(c.Replicas[0].Server); {
-	case f.Fault == fault.Full:
+	case f.Fault == fault.Full && writer:
 		return s.moveOffFull(ctx, c, culprit, f.Repeated)
 	case len(c.Replicas) == 1:
-	case f.Fault == fault.Damaged && !c.Sealed:
+	case f.Fault == fault.Damaged && !c.Sealed && writer:
 		// Its disk may be failing. If it is not, repair soon brings it back.
 		s.Fleet.Blame(culprit)
 		return s.settle(ctx, c, Plan{Deep: true, Drop: culprit})
-	case f.Fault == fault.Unreachable && !c.Sealed && culprit != first && f.Repeated:
+	case f.Fault == fault.Unreachable && !c.Sealed && culprit != first && f.Repeated && writer:
 		// It answers gfmd, but not the first replica.
 		s.Fleet.Blame(culprit)
 		return s.settle(ctx, c, Plan{Drop: culprit})
 	case f.Epoch != c.Epoch:
 		// Many clients report one failure; what follows has been done for the first.
 	case f.Fault == fault.Damaged:
-		return s.settle(ctx, c, Plan{Deep: true})
+		return s.settle(ctx, c, Plan{Deep: true, Last: culprit})
 	case f.Fault == fault.Unreachable && !c.Sealed:
 		return s.settle(ctx, c, Plan{Last: culprit})
 	}

@@ -20,7 +20,7 @@ import (
 // if that takes no waiting, which saves a small file a round trip.
 func (s *Service) Open(ctx context.Context, client *lease.Client, q *pb.OpenRequest, ino id.Ino, reply *pb.OpenReply) error {
 	return s.Locked(ctx, ino, func(n *record.Inode) (err error) {
-		if reply.Ticket, err = s.Leases.Open(client, id.Handle(q.Handle), ino, q.Write); err != nil {
+		if reply.Ticket, err = s.Leases.Open(client, id.Handle(q.Handle), ino, q.Read || q.Execute || !q.Write, q.Write); err != nil {
 			return err
 		}
 		c := &Chunk{Place: record.Place{Ino: ino}}
@@ -31,7 +31,7 @@ func (s *Service) Open(ctx context.Context, client *lease.Client, q *pb.OpenRequ
 			return nil
 		})
 		if reply.Attr = n.Attr; err == nil {
-			reply.First, _ = s.grant(c, client, q.Write && c.ChunkRecord != nil && !c.Sealed)
+			reply.First, _ = s.grant(c, client, q.Write && c.ChunkRecord != nil && !c.Sealed && !namespace.Privileged(n))
 		}
 		return err
 	})
@@ -49,7 +49,7 @@ func (s *Service) Layout(ctx context.Context, client *lease.Client, q *pb.Layout
 		}
 		c, err := s.find(ctx, record.Place{Ino: ino, Index: id.Index(q.Index)}, q.SkipHoles)
 		if err == nil && q.Failure != nil && bytes.Equal(q.Failure.Chunk, c.GetId()) && c.ChunkRecord != nil {
-			err = s.failed(ctx, c, client, q.Failure)
+			err = s.failed(ctx, c, client, q.Failure, q.Write)
 		}
 		if err == nil && c.ChunkRecord == nil && q.Write {
 			err = s.fill(ctx, c, client)
@@ -166,6 +166,8 @@ func (s *Service) grant(c *Chunk, client *lease.Client, write bool) (*pb.Layout,
 	}
 	g := c.grant()
 	g.Client, g.Credential = uint64(client.ID), uint64(client.Credential)
+	_, reading := s.Leases.Holds(client, c.Ino)
+	g.Blind = !reading
 	if c.Sealed && !write && c.Trim == nil {
 		if g.Replicas = s.readers(c, client); g.Replicas == nil {
 			return nil, errDown(s.Servers(c, 0)[0])

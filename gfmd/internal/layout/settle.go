@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -46,7 +47,7 @@ func (s *Service) settleOnce(ctx context.Context, c *Chunk, plan Plan) error {
 	if err != nil {
 		return err
 	}
-	sources, err := s.sources(copies, plan.Drop)
+	sources, err := s.sources(copies, cmp.Or(plan.Drop, plan.Last))
 	if fault.KindOf(err) == fault.Damaged && !c.Damaged {
 		c.Damaged = true
 		s.Degraded()

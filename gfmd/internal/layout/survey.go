@@ -98,10 +98,10 @@ func (s *Service) fence(ctx context.Context, server fleet.Server, order *pb.Orde
 
 // sources returns the copies that the others are to be made equal to, best first.
 // A copy that may have lost writes will do only if no better one can come back.
-// Among equals, the one that is about to be dropped comes last.
-func (s *Service) sources(copies []*holding, dropped id.Server) ([]*holding, error) {
+// Among equals, the one that is under suspicion comes last.
+func (s *Service) sources(copies []*holding, suspect id.Server) ([]*holding, error) {
 	ranked := slices.Clone(copies)
-	if i := slices.IndexFunc(ranked, func(h *holding) bool { return h.server.ID() == dropped }); i >= 0 {
+	if i := slices.IndexFunc(ranked, func(h *holding) bool { return h.server.ID() == suspect }); i >= 0 {
 		ranked = append(slices.Delete(ranked, i, i+1), copies[i])
 	}
 	slices.SortStableFunc(ranked, func(a, b *holding) int {

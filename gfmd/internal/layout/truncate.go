@@ -25,7 +25,7 @@ const (
 )
 
 // Cutter applies a file's new size to its chunks, within the transaction that sets it.
-type Cutter func(*record.Tx, *record.Inode)
+type Cutter func(*record.Tx, *record.Inode) error
 
 // Truncate has commit set the size of a file. commit calls the Cutter in its
 // transaction, unless it finds that an earlier attempt has already taken effect.
@@ -37,16 +37,19 @@ func (s *Service) Truncate(ctx context.Context, client *lease.Client, open bool,
 		aware = client
 	}
 	err = s.Locked(ctx, ino, func(n *record.Inode) error {
-		if err := s.Leases.MayResize(client, ino); err != nil {
-			return err
-		}
 		page, err := s.beyond(ctx, n, size)
 		if err != nil {
 			return err
 		}
 		var dropped []*Chunk
 		repeated := true
-		if err := commit(func(tx *record.Tx, n *record.Inode) { repeated, dropped = false, cut(tx, n, size, page) }); err != nil {
+		// The token is looked at only here: a retry that was told to fetch it
+		// would come back as a new change, and cut the file a second time.
+		err = commit(func(tx *record.Tx, n *record.Inode) error {
+			repeated, dropped = false, cut(tx, n, size, page)
+			return s.Leases.MayResize(client, ino)
+		})
+		if err != nil {
 			return err
 		}
 		n, more, err := s.finishCut(ctx, ino)

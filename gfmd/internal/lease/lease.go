@@ -37,13 +37,16 @@ type Table struct {
 	// revoke returns once no grant issued so far can be used.
 	revoke func(context.Context) error
 	log    *slog.Logger
+	// firstIno is the first inode of this run, on which nothing is left to reclaim.
+	firstIno id.Ino
 
 	mu      sync.Mutex
 	clients map[id.Client]*Client
 	files   map[id.Ino]*file
 	// awaited counts the clients on record that have not attached yet.
-	awaited int
-	blocked map[*blocked]struct{}
+	// Of those, appenders may hold a token.
+	awaited, appenders int
+	blocked            map[*blocked]struct{}
 }
 
 // Client is the holder of one lease.
@@ -53,6 +56,7 @@ type Client struct {
 	// Host and Near say which servers are close to it. They never change.
 	Host, Near string
 
+	appends bool
 	lease   uint64
 	peer    *rpc.Peer
 	expires time.Time
@@ -70,6 +74,15 @@ func Load(ctx context.Context, db record.DB, keys auth.Keys, duration time.Durat
 		db: db, keys: keys, duration: duration, revoke: revoke, log: log,
 		clients: map[id.Client]*Client{}, files: map[id.Ino]*file{}, blocked: map[*blocked]struct{}{},
 	}
+	err := db.Run(ctx, func(tx *record.Tx) error {
+		counter := new(pb.CounterRecord)
+		tx.Get(record.InodesKey, counter)
+		t.firstIno = id.Ino(counter.Next)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
 	return t, db.Each(ctx, record.Leases, func(page []kv.Pair) error {
 		for _, pair := range page {
 			r := new(pb.LeaseRecord)
@@ -77,7 +90,9 @@ func Load(ctx context.Context, db record.DB, keys auth.Keys, duration time.Durat
 				return err
 			}
 			t.add(record.Number[id.Client](pair.Key, 0), r).awaited = true
-			t.awaited++
+			if t.awaited++; r.Appends {
+				t.appenders++
+			}
 		}
 		return nil
 	})
@@ -85,7 +100,7 @@ func Load(ctx context.Context, db record.DB, keys auth.Keys, duration time.Durat
 
 func (t *Table) add(client id.Client, r *pb.LeaseRecord) *Client {
 	c := &Client{
-		ID: client, Credential: id.Credential(r.Credential), Host: r.Host, Near: r.Near, lease: r.Id,
+		ID: client, Credential: id.Credential(r.Credential), Host: r.Host, Near: r.Near, lease: r.Id, appends: r.Appends,
 		expires: time.Now().Add(t.duration), opens: map[id.Handle]open{}, recalled: make(chan struct{}, 1),
 	}
 	t.clients[client] = c
@@ -131,7 +146,9 @@ func (t *Table) Attach(ctx context.Context, peer *rpc.Peer, q *pb.AttachRequest)
 func (t *Table) arrived(c *Client) {
 	if c.awaited {
 		c.awaited = false
-		t.awaited--
+		if t.awaited--; c.appends {
+			t.appenders--
+		}
 	}
 }
 

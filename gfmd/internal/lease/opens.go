@@ -16,8 +16,8 @@ import (
 const maxOpens = 1 << 17
 
 type open struct {
-	ino   id.Ino
-	write bool
+	ino         id.Ino
+	read, write bool
 }
 
 // file is what is held on one inode. It exists while somebody has it open.
@@ -31,7 +31,7 @@ type file struct {
 	unlocked chan struct{}
 }
 
-type openCount struct{ all, writing int }
+type openCount struct{ all, reading, writing int }
 
 func (c *Client) writes() bool {
 	for _, o := range c.opens {
@@ -53,14 +53,14 @@ func (t *Table) MayOpen(c *Client) error {
 }
 
 // Open records an open that was allowed, and returns its ticket.
-func (t *Table) Open(c *Client, h id.Handle, ino id.Ino, write bool) ([]byte, error) {
-	ticket := t.keys.Ticket(auth.Open{Credential: c.Credential, Client: c.ID, Ino: ino, Write: write})
+func (t *Table) Open(c *Client, h id.Handle, ino id.Ino, read, write bool) ([]byte, error) {
+	ticket := t.keys.Ticket(auth.Open{Credential: c.Credential, Client: c.ID, Ino: ino, Read: read, Write: write})
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if c.ending {
 		return nil, errEnding
 	}
-	t.open(c, h, open{ino, write})
+	t.open(c, h, open{ino, read, write})
 	return ticket, nil
 }
 
@@ -80,6 +80,9 @@ func (f *file) count(c *Client, o open, n int) {
 	count := f.opens[c]
 	if count.all += n; o.write {
 		count.writing += n
+	}
+	if o.read {
+		count.reading += n
 	}
 	if f.opens[c] = count; count.all == 0 {
 		delete(f.opens, c)
@@ -141,6 +144,16 @@ func (t *Table) IsOpen(ino id.Ino) bool {
 	return t.awaited > 0 || t.files[ino] != nil
 }
 
+// Holds reports whether c has the file open at all, and whether for reading.
+func (t *Table) Holds(c *Client, ino id.Ino) (open, reading bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if f := t.files[ino]; f != nil {
+		return f.opens[c].all > 0, f.opens[c].reading > 0
+	}
+	return false, false
+}
+
 // IsWritten reports whether anyone but except may have the file open for writing.
 func (t *Table) IsWritten(ino id.Ino, except *Client) bool {
 	t.mu.Lock()
@@ -171,7 +184,7 @@ func (t *Table) restore(c *Client, holdings []*pb.Holding, unbroken bool) (lost 
 			continue
 		}
 		for _, o := range h.Opens {
-			t.open(c, id.Handle(o.Handle), open{ino, o.Write})
+			t.open(c, id.Handle(o.Handle), open{ino, o.Read, o.Write})
 			delete(gone, id.Handle(o.Handle))
 		}
 		f := t.files[ino]
@@ -200,7 +213,7 @@ func (t *Table) restorable(c *Client, h *pb.Holding, unbroken bool) bool {
 		return false
 	}
 	for _, o := range h.Opens {
-		if !t.keys.CheckTicket(auth.Open{Credential: c.Credential, Client: c.ID, Ino: ino, Write: o.Write}, o.Ticket) {
+		if !t.keys.CheckTicket(auth.Open{Credential: c.Credential, Client: c.ID, Ino: ino, Read: o.Read, Write: o.Write}, o.Ticket) {
 			return false
 		}
 	}
@@ -214,5 +227,6 @@ func (t *Table) restorable(c *Client, h *pb.Holding, unbroken bool) bool {
 			return false
 		}
 	}
-	return !h.Token || f.token == nil || f.token == c
+	writes := slices.ContainsFunc(h.Opens, (*pb.Holding_Open).GetWrite)
+	return !h.Token || f.token == c || f.token == nil && c.awaited && c.appends && writes
 }

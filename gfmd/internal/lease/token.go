@@ -4,8 +4,10 @@ import (
 	"context"
 	"slices"
 
+	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
 )
 
 // taker is a client in the queue for an append token.
@@ -17,6 +19,9 @@ type taker struct {
 // AcquireToken gives c the right to append to a file. A holder is asked to
 // publish its appends and hand over; takers are served in order.
 func (t *Table) AcquireToken(ctx context.Context, c *Client, handle uint64) (id.Ino, error) {
+	if err := t.noteAppender(ctx, c); err != nil {
+		return 0, err
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	f, err := t.fileOf(c, handle, true)
@@ -38,6 +43,27 @@ func (t *Table) AcquireToken(ctx context.Context, c *Client, handle uint64) (id.
 		return 0, fault.Of(fault.Again, "another client is appending to the file, and has not handed over")
 	}
 	return f.ino, nil
+}
+
+// noteAppender records that c may hold tokens. After a restart, changes of size
+// wait for such clients, and for no others.
+func (t *Table) noteAppender(ctx context.Context, c *Client) error {
+	t.mu.Lock()
+	known := c.appends
+	if t.mu.Unlock(); known {
+		return nil
+	}
+	err := t.db.Run(ctx, func(tx *record.Tx) error {
+		if key, r := record.Under(record.Leases, c.ID), new(pb.LeaseRecord); tx.Get(key, r) {
+			r.Appends = true
+			tx.Put(key, r)
+		}
+		return nil
+	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c.appends = c.appends || err == nil
+	return err
 }
 
 // recall asks the holder for the token, if anyone wants it.
@@ -76,8 +102,12 @@ func (f *file) returnToken(c *Client) {
 func (t *Table) MayResize(c *Client, ino id.Ino) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if f := t.files[ino]; f != nil && f.token != nil && f.token != c {
+	switch f := t.files[ino]; {
+	case f != nil && f.token == c:
+	case f != nil && f.token != nil:
 		return fault.Of(fault.NeedToken, "another client is appending to the file")
+	case t.appenders > 0 && ino < t.firstIno:
+		return errGrace
 	}
 	return nil
 }

@@ -14,6 +14,9 @@ import (
 // the chunks are the caller's to cut.
 func (o *Op) SetAttr(q *pb.SetAttrRequest, writing bool) (*record.Inode, error) {
 	n, err := o.Inode(id.Ino(q.Ino))
+	if err == nil && !writing {
+		err = o.Reach(n)
+	}
 	if err == nil && q.Size != nil {
 		err = o.resize(n, *q.Size, writing)
 	}
@@ -54,6 +57,9 @@ func (o *Op) resize(n *record.Inode, size int64, writing bool) error {
 	o.Written(n)
 	return nil
 }
+
+// Privileged reports whether a write may have privileges to take from the file.
+func Privileged(n *record.Inode) bool { return n.Attr.Mode&setID != 0 || n.Attr.HasXattrs }
 
 // Written takes from a file the privileges that a write by the caller costs it.
 func (o *Op) Written(n *record.Inode) {

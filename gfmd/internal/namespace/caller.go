@@ -3,6 +3,7 @@
 package namespace
 
 import (
+	"cmp"
 	"slices"
 	"syscall"
 
@@ -96,7 +97,34 @@ func (o *Op) directory(ino uint64) (*record.Inode, error) {
 	case !dir.IsDir():
 		return nil, syscall.ENOTDIR
 	}
-	return dir, o.may(dir, acl.Execute)
+	return dir, cmp.Or(o.Reach(dir), o.may(dir, acl.Execute))
+}
+
+// Reach refuses an inode that a confined caller has named by number, but has no
+// path to. For other callers a kernel has walked one.
+func (o *Op) Reach(n *record.Inode) error {
+	if !o.confined || n.Ino() == id.Root || slices.ContainsFunc(n.Parents, func(p *pb.Parent) bool { return o.searchable(id.Ino(p.Dir)) }) {
+		return nil
+	}
+	return syscall.EACCES
+}
+
+func (o *Op) searchable(dir id.Ino) bool {
+	for n := o.PeekInode(dir); n != nil && o.allowed(n, acl.Execute); n = o.PeekInode(n.Parent()) {
+		if n.Ino() == id.Root {
+			return true
+		}
+	}
+	return false
+}
+
+// named loads an inode that a request names by number.
+func (o *Op) named(ino uint64) (*record.Inode, error) {
+	n, err := o.Inode(id.Ino(ino))
+	if err != nil {
+		return nil, err
+	}
+	return n, o.Reach(n)
 }
 
 // mayRemove checks that victim's name may leave dir.

@@ -123,7 +123,7 @@ func (o *Op) Open(q *pb.OpenRequest, fresh id.Ino) (n, dir *record.Inode, err er
 	}
 	switch {
 	case q.Ino != 0:
-		n, err = o.Inode(id.Ino(q.Ino))
+		n, err = o.named(q.Ino)
 	case len(q.Name) == 0 && q.Create:
 		return o.createNameless(q, fresh)
 	default:

@@ -2,6 +2,7 @@ package namespace
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"syscall"
 
@@ -139,7 +140,7 @@ func (o *Op) Lookup(q *pb.LookupRequest) (*pb.LookupReply, error) {
 		return nil, o.absent(q.Trail)
 	}
 	if len(q.Names) == 0 {
-		return &pb.LookupReply{Attr: at.Attr, Dir: q.Dir}, o.checkTrail(q.Trail)
+		return &pb.LookupReply{Attr: at.Attr, Dir: q.Dir}, cmp.Or(o.Reach(at), o.checkTrail(q.Trail))
 	}
 	reply := &pb.LookupReply{Dir: q.Dir}
 	for _, name := range q.Names {
@@ -256,6 +257,8 @@ func (o *Op) Link(q *pb.LinkRequest) (*pb.ChangeReply, error) {
 		return nil, err
 	}
 	switch {
+	case !o.owns(n) && o.Reach(n) != nil:
+		return nil, syscall.EACCES
 	case n.IsDir(), o.confined && !o.mayLink(n):
 		return nil, syscall.EPERM
 	case n.Attr.Nlink == 0 && !n.Linkable:

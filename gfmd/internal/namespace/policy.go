@@ -4,14 +4,13 @@ import (
 	"syscall"
 
 	"github.com/furrowfs/furrow/internal/fault"
-	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/size"
 )
 
 // SetPolicy applies the settings that q has, if any, and returns the result.
 func (o *Op) SetPolicy(q *pb.PolicyRequest) (*pb.PolicyReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
+	n, err := o.named(q.Ino)
 	if err != nil {
 		return nil, err
 	}

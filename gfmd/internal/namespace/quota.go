@@ -20,7 +20,7 @@ const maxNesting = 16
 // A directory that gets its first limit becomes the top of a tree, whose
 // existing content Count then takes in.
 func (o *Op) Quota(q *pb.QuotaRequest) (*pb.QuotaReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
+	n, err := o.named(q.Ino)
 	if err == nil && (q.Bytes != nil || q.Files != nil) {
 		err = o.setQuota(n, q)
 	}

@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"syscall"
@@ -28,7 +29,7 @@ func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDir
 			}
 			reply.Parent = uint64(max(dir.Parent(), id.Root))
 			withAttrs = q.WithAttrs && o.allowed(dir, acl.Execute)
-			return o.may(dir, acl.Read)
+			return cmp.Or(o.Reach(dir), o.may(dir, acl.Read))
 		})
 	})
 	if err != nil || q.After == math.MaxUint64 {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/acl"
-	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
@@ -93,7 +92,7 @@ func (o *Op) mayXattr(n *record.Inode, name string, want acl.Perm) error {
 
 // GetXattr is getxattr.
 func (o *Op) GetXattr(q *pb.XattrRequest) (*pb.XattrReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
+	n, err := o.named(q.Ino)
 	if err != nil {
 		return nil, err
 	}
@@ -115,7 +114,7 @@ func (o *Op) GetXattr(q *pb.XattrRequest) (*pb.XattrReply, error) {
 
 // ListXattrs is listxattr.
 func (o *Op) ListXattrs(q *pb.InodeRequest) (*pb.XattrReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
+	n, err := o.named(q.Ino)
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +134,7 @@ func (o *Op) ListXattrs(q *pb.InodeRequest) (*pb.XattrReply, error) {
 
 // SetXattr is setxattr and removexattr.
 func (o *Op) SetXattr(q *pb.XattrRequest) (*pb.ChangeReply, error) {
-	n, err := o.Inode(id.Ino(q.Ino))
+	n, err := o.named(q.Ino)
 	if err != nil {
 		return nil, err
 	}

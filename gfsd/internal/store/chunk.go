@@ -37,9 +37,8 @@ type Chunk struct {
 
 	syncing sync.Mutex
 	// synced is the value of changes that is on disk; the name is if named.
-	synced  uint64
-	named   disk.File
-	syncErr error
+	synced uint64
+	named  disk.File
 
 	mu     sync.Mutex
 	loaded bool
@@ -181,6 +180,7 @@ func (c *Chunk) remove() error {
 	if c.store.space.settle(0, -unopened); c.file != nil {
 		c.retire()
 	}
+	c.store.unsynced.Delete(c.id)
 	c.table, c.length, c.blocks, c.damage = nil, 0, 0, nil
 	c.changes++
 	return nil

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"path/filepath"
+	"slices"
 
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
@@ -40,45 +41,43 @@ func (c *Chunk) Recompute() error {
 	if err = errors.Join(err, f.Punch(rest, DataOffset-rest)); err != nil {
 		return c.ioError(err)
 	}
-	c.syncing.Lock()
-	c.syncErr = nil
-	c.syncing.Unlock()
+	c.store.unsynced.Delete(c.id)
 	return errors.Join(c.Reload(), c.Sync())
 }
 
 // DiscardIfUnusable empties a copy that cannot be read, or whose cache may show
 // what its disk lacks, so that it can be filled again. The caller holds the whole chunk.
 func (c *Chunk) DiscardIfUnusable() error {
-	c.syncing.Lock()
-	defer c.syncing.Unlock()
-	if _, _, damage := c.Extent(); damage == nil && c.syncErr == nil {
+	if _, _, damage := c.Extent(); damage == nil && !c.store.syncFailed(c.id) {
 		return nil
 	}
 	if err := c.remove(); err != nil {
 		return c.ioError(err)
 	}
-	c.syncErr = nil
 	return nil
 }
 
 // Sync puts the chunk on disk. Once it has failed, it keeps failing until
-// Recompute: the kernel reports a lost write only once.
+// the chunk is recomputed or removed.
 func (c *Chunk) Sync() error {
 	c.syncing.Lock()
 	defer c.syncing.Unlock()
 	c.mu.Lock()
 	f, changes := c.file, c.changes
 	c.mu.Unlock()
-	if f == nil || c.syncErr != nil || c.synced == changes {
-		return c.syncErr
+	if c.store.syncFailed(c.id) {
+		return c.damaged("an earlier sync failed")
+	}
+	if f == nil || c.synced == changes {
+		return nil
 	}
 	err := f.Sync()
 	if err == nil && c.named != f {
 		err = c.store.fs.SyncDir(filepath.Dir(c.store.path(c.id)))
 	}
 	if err != nil {
-		c.syncErr = c.damaged("sync: %v", err)
-		return c.syncErr
+		c.store.unsynced.Store(c.id, true)
+		return c.damaged("sync: %v", err)
 	}
 	c.synced, c.named = changes, f
 	return nil
@@ -91,7 +90,7 @@ const syncAllFrom = 32
 // Sync puts chunks on disk, and returns those for which that failed.
 func (s *Store) Sync(chunks []id.Chunk) (failed []id.Chunk, err error) {
 	if len(chunks) >= syncAllFrom && s.fs.SyncAll(s.dir) == nil {
-		return s.knownFailures(chunks), nil
+		return slices.DeleteFunc(chunks, func(c id.Chunk) bool { return !s.syncFailed(c) }), nil
 	}
 	for _, chunk := range chunks {
 		c := s.hold(chunk)
@@ -120,15 +119,7 @@ func (c *Chunk) openForSync() error {
 	return nil
 }
 
-func (s *Store) knownFailures(chunks []id.Chunk) (failed []id.Chunk) {
-	for _, chunk := range chunks {
-		c := s.hold(chunk)
-		c.syncing.Lock()
-		if c.syncErr != nil {
-			failed = append(failed, chunk)
-		}
-		c.syncing.Unlock()
-		c.Release()
-	}
+func (s *Store) syncFailed(chunk id.Chunk) bool {
+	_, failed := s.unsynced.Load(chunk)
 	return failed
 }

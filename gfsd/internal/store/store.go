@@ -46,6 +46,9 @@ type Store struct {
 	lock  io.Closer
 	state state
 	space space
+	// unsynced holds the ids of chunks whose sync has failed. The kernel reports
+	// a lost write only once, so this must outlast their being open.
+	unsynced sync.Map
 
 	// mu guards the fields below, and each chunk's users, idle and idleSince.
 	mu        sync.Mutex
@@ -77,7 +80,11 @@ func (s *Store) Close() error {
 	if err := s.fs.SyncAll(s.dir); err != nil {
 		return err
 	}
+	// A failed sync that gfmd has not dealt with must count as a power loss.
 	s.state.Running = false
+	for range s.unsynced.Range {
+		s.state.Running, s.state.Boot = true, ""
+	}
 	return s.saveState()
 }
 

@@ -196,7 +196,7 @@ type file struct {
 // remember notes the size, and the sectors in a range, before they change.
 // Sectors of zeros that are being zeroed are left out.
 func (f *file) remember(offset, length int64, zeroing bool) {
-	size, _, err := f.File.Size()
+	size, _, err := f.Size()
 	if err != nil {
 		return // it has been removed
 	}
@@ -245,7 +245,7 @@ func (f *file) Punch(offset, length int64) error {
 
 func (f *file) Sync() error {
 	return f.fs.do(func() error {
-		if _, _, gone := f.File.Size(); gone == nil && f.fs.syncErr == nil {
+		if _, _, gone := f.Size(); gone == nil && f.fs.syncErr == nil {
 			delete(f.fs.dirty, f.path)
 		}
 		return f.fs.syncErr

@@ -1,0 +1,45 @@
+package store
+
+import (
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/disk/faulty"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/sums"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestAFailedSyncIsNotForgotten(t *testing.T) {
+	d, dir, name := faulty.New(), t.TempDir(), Name{ID: id.NewChunk(1, 1)}
+	s, err := Open(Options{Dir: dir, FS: d.FS()})
+	check(t, err)
+	c, err := s.Get(name)
+	check(t, err)
+	data := []byte("data")
+	check(t, c.Write(Blocks{Data: data, Sums: sums.Compute(data, 0)}))
+	d.FailSyncs(syscall.EIO)
+	if c.Sync() == nil {
+		t.Fatal("the sync did not fail")
+	}
+	d.FailSyncs(nil)
+	c.Release()
+	s.closeIdle(time.Now())
+	if failed, err := s.Sync([]id.Chunk{name.ID}); err != nil || len(failed) != 1 {
+		t.Errorf("once the chunk was closed: got %v, %v", failed, err)
+	}
+	check(t, s.Close())
+	s, err = Open(Options{Dir: dir, FS: d.FS()})
+	check(t, err)
+	if got := s.Restarts(); got.PowerLosses != 1 {
+		t.Errorf("after a restart: %+v", got)
+	}
+	check(t, s.Close())
+}
