@@ -31,8 +31,6 @@ type File struct {
 	stream   stream
 	// parked is set while the order lock is kept for the rest of an append.
 	parked atomic.Pointer[time.Timer]
-	// keepsSetGID saves asking on every write about a bit that this writer does not clear.
-	keepsSetGID atomic.Bool
 
 	// users counts the open itself and the calls that borrow it. It and owners,
 	// who have locked through it, are guarded by node.mu.
@@ -216,17 +214,16 @@ func (f *File) giveBack() {
 }
 
 // DropSetID clears the set-id bits, as a write by an unprivileged caller does.
-// It reports whether it had to.
+// It reports whether there were any.
 func (f *File) DropSetID(ctx context.Context, c Caller) (bool, error) {
 	n := f.node
 	n.mu.Lock()
 	mode := n.attr.Mode
 	n.mu.Unlock()
-	if mode&syscall.S_ISUID == 0 && (mode&syscall.S_ISGID == 0 || mode&0o010 == 0 && f.keepsSetGID.Load()) {
+	if mode&(syscall.S_ISUID|syscall.S_ISGID) == 0 {
 		return false, nil
 	}
-	a, err := n.engine.SetAttr(ctx, c, n.ino, f, &pb.SetAttrRequest{DropSetId: true})
-	f.keepsSetGID.Store(err == nil && a.Mode&syscall.S_ISGID != 0)
+	_, err := n.engine.SetAttr(ctx, c, n.ino, f, &pb.SetAttrRequest{DropSetId: true})
 	return err == nil, err
 }
 
