@@ -199,8 +199,9 @@ func (o *Op) setACL(n *record.Inode, q *pb.XattrRequest) error {
 	if n.AccessAcl = nil; list.Extended() {
 		n.AccessAcl = list.Bytes()
 	}
+	// Removing the ACL counts as a chmod too, as on tmpfs: it can cost the set-group-id bit.
 	if list == nil {
-		return nil
+		return o.chmod(n, n.Attr.Mode)
 	}
 	return o.chmod(n, n.Attr.Mode&^0o777|list.Mode())
 }
