@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -131,6 +132,11 @@ func (n *names) setAttr() operation {
 		return on(path, fmt.Sprint("lchown ", uid, gid), func(p string) error { return unix.Lchown(p, uid, gid) })
 	case 1:
 		size := n.Int64N(40)
+		// POSIX leaves open whether a truncate to the same size changes the times.
+		// Furrow's always does; that of tmpfs only if the file has pages.
+		if info, err := os.Stat(n.local.at(path)); err == nil && info.Size() == size && info.Sys().(*syscall.Stat_t).Blocks == 0 {
+			size++
+		}
 		return on(path, fmt.Sprint("truncate ", size), func(p string) error { return unix.Truncate(p, size) })
 	case 2:
 		return n.setTimes(path)
