@@ -79,8 +79,21 @@ func (a *app) root() *cobra.Command {
 		}
 	}
 	root.AddCommand(a.bench(), a.version())
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Args = namesCommand
+	}
 	cobra.EnableCommandSorting = false
 	return root
+}
+
+// namesCommand accepts the words of one command, such as "policy set".
+func namesCommand(cmd *cobra.Command, args []string) error {
+	_, rest, err := cmd.Root().Find(args)
+	if err == nil && len(rest) > 0 {
+		return usage("unknown command %q", rest[0])
+	}
+	return err
 }
 
 // command makes a command whose errors, once it runs, are failures and not wrong usage.

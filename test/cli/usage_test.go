@@ -18,6 +18,7 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 	for line, want := range map[string]string{
 		"":                                 "name a command",
 		"stauts":                           "did you mean stat or status?",
+		"help policy nope":                 `unknown command "nope"`,
 		"policy":                           "name a command",
 		"ls":                               "--config or FURROW_CONFIG",
 		"ls --colour":                      "--colour",
