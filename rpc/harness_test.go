@@ -34,9 +34,15 @@ const memorySize = 32 << 20
 
 func startMemoryServer(t testing.TB, host string, offered Transport) *memoryServer {
 	t.Helper()
-	m := &memoryServer{keys: auth.NewKeys(), data: make([]byte, memorySize)}
+	return joinMemoryServer(t, host, offered, auth.NewKeys(), 1)
+}
+
+// joinMemoryServer starts one of several servers that accept the same credentials.
+func joinMemoryServer(t testing.TB, host string, offered Transport, keys auth.Keys, number id.Server) *memoryServer {
+	t.Helper()
+	m := &memoryServer{keys: keys, data: make([]byte, memorySize)}
 	m.Server = NewServer(ServerOptions{
-		ID: 1, Keys: func() auth.Keys { return m.keys }, Transport: offered, Log: slog.New(slog.DiscardHandler),
+		ID: number, Keys: func() auth.Keys { return m.keys }, Transport: offered, Log: slog.New(slog.DiscardHandler),
 		VerifyGrant: func(_ *Peer, token []byte) (*pb.Grant, error) { return m.keys.Verify(token) },
 	})
 	Write.Handle(m.Server, func(r *Request, q *pb.WriteRequest) (*pb.WriteReply, error) {
@@ -54,7 +60,7 @@ func startMemoryServer(t testing.TB, host string, offered Transport) *memoryServ
 		return &pb.ReadReply{}, err
 	})
 	l := must(net.Listen("tcp", net.JoinHostPort(host, "0")))(t)
-	m.peer = &pb.Peer{Id: 1, Name: "memory", Address: l.Addr().String()}
+	m.peer = &pb.Peer{Id: uint32(number), Name: "memory", Address: l.Addr().String()}
 	ctx, cancel := context.WithCancel(context.Background())
 	var serving sync.WaitGroup
 	serving.Go(func() { m.Serve(ctx, l) })

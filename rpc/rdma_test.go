@@ -52,8 +52,8 @@ func TestRDMAAutomaticRegistrationAndBuffers(t *testing.T) {
 }
 
 func TestRDMAOneBudgetServesAllLinks(t *testing.T) {
-	first, second := startMemoryServer(t, "127.0.0.1", RDMA), startMemoryServer(t, "127.0.0.1", RDMA)
-	second.keys, second.options.ID, second.peer.Id = first.keys, 2, 2
+	first := startMemoryServer(t, "127.0.0.1", RDMA)
+	second := joinMemoryServer(t, "127.0.0.1", RDMA, first.keys, 2)
 	a := first.client(t, LinkOptions{Transport: RDMA, Registration: Static, PinBudget: slabSize})
 	b := &memoryClient{a.Links, a.To(second.peer), a.grant}
 	var callers sync.WaitGroup
