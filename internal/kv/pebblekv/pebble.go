@@ -30,6 +30,9 @@ func Open(dir string, fs vfs.FS, log *slog.Logger) (kv.Store, error) {
 	}
 	for i := range options.Levels {
 		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
+		// Loading a block costs much the same at any size, so larger ones warm
+		// the cache in fewer lookups.
+		options.Levels[i].BlockSize, options.Levels[i].IndexBlockSize = 32<<10, 256<<10
 	}
 	db, err := pebble.Open(dir, options)
 	if err != nil {
