@@ -124,6 +124,13 @@ var (
 	Rebalance = method[pb.StepRequest, pb.StepReply](134, polls)
 )
 
+// Calls about backups: from gfmd to a gfsd, and from an administrator to gfmd.
+var (
+	ListAside = method[pb.ListAsideRequest, pb.ListAsideReply](56, polls)
+	Place     = method[pb.PlaceRequest, pb.Empty](57, waits)
+	Dump      = method[pb.DumpRequest, pb.DumpReply](142, polls|waits)
+)
+
 // Calls about cloud trees.
 var (
 	CloudAdd    = method[pb.CloudAddRequest, pb.Empty](144, waits)

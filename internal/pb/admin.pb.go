@@ -31,6 +31,7 @@ const (
 	Problem_PROBLEM_UNDER_REPLICATED Problem = 2
 	Problem_PROBLEM_UNAVAILABLE      Problem = 3
 	Problem_PROBLEM_ORPHAN           Problem = 4
+	Problem_PROBLEM_MISPLACED        Problem = 5
 )
 
 // Enum value maps for Problem.
@@ -41,6 +42,7 @@ var (
 		2: "PROBLEM_UNDER_REPLICATED",
 		3: "PROBLEM_UNAVAILABLE",
 		4: "PROBLEM_ORPHAN",
+		5: "PROBLEM_MISPLACED",
 	}
 	Problem_value = map[string]int32{
 		"PROBLEM_UNSPECIFIED":      0,
@@ -48,6 +50,7 @@ var (
 		"PROBLEM_UNDER_REPLICATED": 2,
 		"PROBLEM_UNAVAILABLE":      3,
 		"PROBLEM_ORPHAN":           4,
+		"PROBLEM_MISPLACED":        5,
 	}
 )
 
@@ -140,11 +143,17 @@ type RegisterRequest struct {
 	// Made with the directory, so that a retry finds the same server.
 	Identity []byte `protobuf:"bytes,2,opt,name=identity,proto3" json:"identity,omitempty"`
 	// Empty: gfmd keeps the name, or derives one from the host.
-	Name          string    `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
-	Address       string    `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
-	Host          string    `protobuf:"bytes,5,opt,name=host,proto3" json:"host,omitempty"`
-	Domain        string    `protobuf:"bytes,6,opt,name=domain,proto3" json:"domain,omitempty"`
-	Restarts      *Restarts `protobuf:"bytes,7,opt,name=restarts,proto3" json:"restarts,omitempty"`
+	Name     string    `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Address  string    `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
+	Host     string    `protobuf:"bytes,5,opt,name=host,proto3" json:"host,omitempty"`
+	Domain   string    `protobuf:"bytes,6,opt,name=domain,proto3" json:"domain,omitempty"`
+	Restarts *Restarts `protobuf:"bytes,7,opt,name=restarts,proto3" json:"restarts,omitempty"`
+	// The latest that the server has heard of.
+	Moment *Moment `protobuf:"bytes,12,opt,name=moment,proto3" json:"moment,omitempty"`
+	// The id that it had, which it keeps if the store has lost its record.
+	Server uint32 `protobuf:"varint,13,opt,name=server,proto3" json:"server,omitempty"`
+	// The directory may be another cluster's.
+	Salvage       bool `protobuf:"varint,14,opt,name=salvage,proto3" json:"salvage,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +237,27 @@ func (x *RegisterRequest) GetRestarts() *Restarts {
 	return nil
 }
 
+func (x *RegisterRequest) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
+	}
+	return nil
+}
+
+func (x *RegisterRequest) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *RegisterRequest) GetSalvage() bool {
+	if x != nil {
+		return x.Salvage
+	}
+	return false
+}
+
 type RegisterReply struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Cluster []byte                 `protobuf:"bytes,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
@@ -239,8 +269,12 @@ type RegisterReply struct {
 	CredentialKeys []*Key `protobuf:"bytes,6,rep,name=credential_keys,json=credentialKeys,proto3" json:"credential_keys,omitempty"`
 	GrantKeys      []*Key `protobuf:"bytes,7,rep,name=grant_keys,json=grantKeys,proto3" json:"grant_keys,omitempty"`
 	// For connections to other gfsd.
-	Credential    string `protobuf:"bytes,8,opt,name=credential,proto3" json:"credential,omitempty"`
-	LeaseNanos    int64  `protobuf:"varint,9,opt,name=lease_nanos,json=leaseNanos,proto3" json:"lease_nanos,omitempty"`
+	Credential string  `protobuf:"bytes,8,opt,name=credential,proto3" json:"credential,omitempty"`
+	LeaseNanos int64   `protobuf:"varint,9,opt,name=lease_nanos,json=leaseNanos,proto3" json:"lease_nanos,omitempty"`
+	Moment     *Moment `protobuf:"bytes,14,opt,name=moment,proto3" json:"moment,omitempty"`
+	// The store is older than the server's chunks. The server is not admitted: it
+	// must set them aside, and ask again. Of the rest, only cluster is set.
+	Older         bool `protobuf:"varint,15,opt,name=older,proto3" json:"older,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -338,6 +372,20 @@ func (x *RegisterReply) GetLeaseNanos() int64 {
 	return 0
 }
 
+func (x *RegisterReply) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
+	}
+	return nil
+}
+
+func (x *RegisterReply) GetOlder() bool {
+	if x != nil {
+		return x.Older
+	}
+	return false
+}
+
 type HeartbeatRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Space *Space                 `protobuf:"bytes,1,opt,name=space,proto3" json:"space,omitempty"`
@@ -346,7 +394,9 @@ type HeartbeatRequest struct {
 	Damaged []*ChunkName `protobuf:"bytes,3,rep,name=damaged,proto3" json:"damaged,omitempty"`
 	Traffic *Traffic     `protobuf:"bytes,4,opt,name=traffic,proto3" json:"traffic,omitempty"`
 	// The one-sided transport on offer, or why there is none.
-	Transport     string `protobuf:"bytes,5,opt,name=transport,proto3" json:"transport,omitempty"`
+	Transport string `protobuf:"bytes,5,opt,name=transport,proto3" json:"transport,omitempty"`
+	// The server has copies that are set aside.
+	Aside         bool `protobuf:"varint,15,opt,name=aside,proto3" json:"aside,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -416,11 +466,19 @@ func (x *HeartbeatRequest) GetTransport() string {
 	return ""
 }
 
+func (x *HeartbeatRequest) GetAside() bool {
+	if x != nil {
+		return x.Aside
+	}
+	return false
+}
+
 type HeartbeatReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Floor uint64                 `protobuf:"varint,1,opt,name=floor,proto3" json:"floor,omitempty"`
 	// The cluster has cloud trees, so space is to be kept for their snapshots.
-	Snapshots     bool `protobuf:"varint,2,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	Snapshots     bool    `protobuf:"varint,2,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	Moment        *Moment `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -467,6 +525,13 @@ func (x *HeartbeatReply) GetSnapshots() bool {
 		return x.Snapshots
 	}
 	return false
+}
+
+func (x *HeartbeatReply) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
+	}
+	return nil
 }
 
 type ServerStatus struct {
@@ -1243,13 +1308,15 @@ func (x *WhereReply) GetMore() bool {
 }
 
 type Finding struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Problem       Problem                `protobuf:"varint,1,opt,name=problem,proto3,enum=furrow.Problem" json:"problem,omitempty"`
-	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
-	Chunk         *ChunkName             `protobuf:"bytes,3,opt,name=chunk,proto3" json:"chunk,omitempty"`
-	Server        string                 `protobuf:"bytes,4,opt,name=server,proto3" json:"server,omitempty"`
-	Detail        []byte                 `protobuf:"bytes,5,opt,name=detail,proto3" json:"detail,omitempty"`
-	Repaired      bool                   `protobuf:"varint,6,opt,name=repaired,proto3" json:"repaired,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Problem  Problem                `protobuf:"varint,1,opt,name=problem,proto3,enum=furrow.Problem" json:"problem,omitempty"`
+	Path     []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Chunk    *ChunkName             `protobuf:"bytes,3,opt,name=chunk,proto3" json:"chunk,omitempty"`
+	Server   string                 `protobuf:"bytes,4,opt,name=server,proto3" json:"server,omitempty"`
+	Detail   []byte                 `protobuf:"bytes,5,opt,name=detail,proto3" json:"detail,omitempty"`
+	Repaired bool                   `protobuf:"varint,6,opt,name=repaired,proto3" json:"repaired,omitempty"`
+	// The file in which an orphan was kept.
+	Kept          []byte `protobuf:"bytes,7,opt,name=kept,proto3" json:"kept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1324,6 +1391,13 @@ func (x *Finding) GetRepaired() bool {
 		return x.Repaired
 	}
 	return false
+}
+
+func (x *Finding) GetKept() []byte {
+	if x != nil {
+		return x.Kept
+	}
+	return nil
 }
 
 // StepRequest does one bounded step of fsck, drain or rebalance.
@@ -1407,6 +1481,7 @@ type StepCursor struct {
 	Part   uint32                 `protobuf:"varint,4,opt,name=part,proto3" json:"part,omitempty"`
 	// Bytes of chunks, by server.
 	Stored        map[uint32]int64 `protobuf:"bytes,5,rep,name=stored,proto3" json:"stored,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Aside         *AsideFile       `protobuf:"bytes,6,opt,name=aside,proto3" json:"aside,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1472,6 +1547,13 @@ func (x *StepCursor) GetPart() uint32 {
 func (x *StepCursor) GetStored() map[uint32]int64 {
 	if x != nil {
 		return x.Stored
+	}
+	return nil
+}
+
+func (x *StepCursor) GetAside() *AsideFile {
+	if x != nil {
+		return x.Aside
 	}
 	return nil
 }
@@ -1650,12 +1732,12 @@ var File_admin_proto protoreflect.FileDescriptor
 
 const file_admin_proto_rawDesc = "" +
 	"\n" +
-	"\vadmin.proto\x12\x06furrow\x1a\n" +
+	"\vadmin.proto\x12\x06furrow\x1a\fbackup.proto\x1a\n" +
 	"data.proto\x1a\n" +
 	"meta.proto\x1a\trpc.proto\"G\n" +
 	"\bRestarts\x12\x18\n" +
 	"\acrashes\x18\x01 \x01(\x04R\acrashes\x12!\n" +
-	"\fpower_losses\x18\x02 \x01(\x04R\vpowerLosses\"\xcf\x01\n" +
+	"\fpower_losses\x18\x02 \x01(\x04R\vpowerLosses\"\xa9\x02\n" +
 	"\x0fRegisterRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x1a\n" +
 	"\bidentity\x18\x02 \x01(\fR\bidentity\x12\x12\n" +
@@ -1663,7 +1745,10 @@ const file_admin_proto_rawDesc = "" +
 	"\aaddress\x18\x04 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04host\x18\x05 \x01(\tR\x04host\x12\x16\n" +
 	"\x06domain\x18\x06 \x01(\tR\x06domain\x12,\n" +
-	"\brestarts\x18\a \x01(\v2\x10.furrow.RestartsR\brestarts\"\xa0\x02\n" +
+	"\brestarts\x18\a \x01(\v2\x10.furrow.RestartsR\brestarts\x12&\n" +
+	"\x06moment\x18\f \x01(\v2\x0e.furrow.MomentR\x06moment\x12\x16\n" +
+	"\x06server\x18\r \x01(\rR\x06server\x12\x18\n" +
+	"\asalvage\x18\x0e \x01(\bR\asalvage\"\xde\x02\n" +
 	"\rRegisterReply\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x16\n" +
 	"\x06server\x18\x02 \x01(\rR\x06server\x12\x12\n" +
@@ -1677,16 +1762,20 @@ const file_admin_proto_rawDesc = "" +
 	"credential\x18\b \x01(\tR\n" +
 	"credential\x12\x1f\n" +
 	"\vlease_nanos\x18\t \x01(\x03R\n" +
-	"leaseNanos\"\xc3\x01\n" +
+	"leaseNanos\x12&\n" +
+	"\x06moment\x18\x0e \x01(\v2\x0e.furrow.MomentR\x06moment\x12\x14\n" +
+	"\x05older\x18\x0f \x01(\bR\x05older\"\xd9\x01\n" +
 	"\x10HeartbeatRequest\x12#\n" +
 	"\x05space\x18\x01 \x01(\v2\r.furrow.SpaceR\x05space\x12\x14\n" +
 	"\x05floor\x18\x02 \x01(\x04R\x05floor\x12+\n" +
 	"\adamaged\x18\x03 \x03(\v2\x11.furrow.ChunkNameR\adamaged\x12)\n" +
 	"\atraffic\x18\x04 \x01(\v2\x0f.furrow.TrafficR\atraffic\x12\x1c\n" +
-	"\ttransport\x18\x05 \x01(\tR\ttransport\"D\n" +
+	"\ttransport\x18\x05 \x01(\tR\ttransport\x12\x14\n" +
+	"\x05aside\x18\x0f \x01(\bR\x05aside\"l\n" +
 	"\x0eHeartbeatReply\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12\x1c\n" +
-	"\tsnapshots\x18\x02 \x01(\bR\tsnapshots\"\xf6\x01\n" +
+	"\tsnapshots\x18\x02 \x01(\bR\tsnapshots\x12&\n" +
+	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"\xf6\x01\n" +
 	"\fServerStatus\x12 \n" +
 	"\x04peer\x18\x01 \x01(\v2\f.furrow.PeerR\x04peer\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x16\n" +
@@ -1763,26 +1852,28 @@ const file_admin_proto_rawDesc = "" +
 	"generation\x12\x16\n" +
 	"\x06sealed\x18\x06 \x01(\bR\x06sealed\x12\x1a\n" +
 	"\breplicas\x18\a \x03(\tR\breplicas\x12\x16\n" +
-	"\x06cached\x18\b \x03(\tR\x06cached\"\xbd\x01\n" +
+	"\x06cached\x18\b \x03(\tR\x06cached\"\xd1\x01\n" +
 	"\aFinding\x12)\n" +
 	"\aproblem\x18\x01 \x01(\x0e2\x0f.furrow.ProblemR\aproblem\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12'\n" +
 	"\x05chunk\x18\x03 \x01(\v2\x11.furrow.ChunkNameR\x05chunk\x12\x16\n" +
 	"\x06server\x18\x04 \x01(\tR\x06server\x12\x16\n" +
 	"\x06detail\x18\x05 \x01(\fR\x06detail\x12\x1a\n" +
-	"\brepaired\x18\x06 \x01(\bR\brepaired\"m\n" +
+	"\brepaired\x18\x06 \x01(\bR\brepaired\x12\x12\n" +
+	"\x04kept\x18\a \x01(\fR\x04kept\"m\n" +
 	"\vStepRequest\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06repair\x18\x02 \x01(\bR\x06repair\x12\x16\n" +
 	"\x06server\x18\x03 \x01(\tR\x06server\x12\x16\n" +
-	"\x06cancel\x18\x04 \x01(\bR\x06cancel\"\xd3\x01\n" +
+	"\x06cancel\x18\x04 \x01(\bR\x06cancel\"\xfc\x01\n" +
 	"\n" +
 	"StepCursor\x12\x14\n" +
 	"\x05phase\x18\x01 \x01(\rR\x05phase\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x16\n" +
 	"\x06server\x18\x03 \x01(\rR\x06server\x12\x12\n" +
 	"\x04part\x18\x04 \x01(\rR\x04part\x126\n" +
-	"\x06stored\x18\x05 \x03(\v2\x1e.furrow.StepCursor.StoredEntryR\x06stored\x1a9\n" +
+	"\x06stored\x18\x05 \x03(\v2\x1e.furrow.StepCursor.StoredEntryR\x06stored\x12'\n" +
+	"\x05aside\x18\x06 \x01(\v2\x11.furrow.AsideFileR\x05aside\x1a9\n" +
 	"\vStoredEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"~\n" +
@@ -1790,13 +1881,14 @@ const file_admin_proto_rawDesc = "" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06chunks\x18\x02 \x01(\x04R\x06chunks\x12\x14\n" +
 	"\x05bytes\x18\x03 \x01(\x04R\x05bytes\x12+\n" +
-	"\bfindings\x18\x04 \x03(\v2\x0f.furrow.FindingR\bfindings*\x82\x01\n" +
+	"\bfindings\x18\x04 \x03(\v2\x0f.furrow.FindingR\bfindings*\x99\x01\n" +
 	"\aProblem\x12\x17\n" +
 	"\x13PROBLEM_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fPROBLEM_DAMAGED\x10\x01\x12\x1c\n" +
 	"\x18PROBLEM_UNDER_REPLICATED\x10\x02\x12\x17\n" +
 	"\x13PROBLEM_UNAVAILABLE\x10\x03\x12\x12\n" +
-	"\x0ePROBLEM_ORPHAN\x10\x04B(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
+	"\x0ePROBLEM_ORPHAN\x10\x04\x12\x15\n" +
+	"\x11PROBLEM_MISPLACED\x10\x05B(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
 	file_admin_proto_rawDescOnce sync.Once
@@ -1836,48 +1928,54 @@ var file_admin_proto_goTypes = []any{
 	(*StepReply)(nil),        // 20: furrow.StepReply
 	(*WhereReply_Chunk)(nil), // 21: furrow.WhereReply.Chunk
 	nil,                      // 22: furrow.StepCursor.StoredEntry
-	(*Key)(nil),              // 23: furrow.Key
-	(*Space)(nil),            // 24: furrow.Space
-	(*ChunkName)(nil),        // 25: furrow.ChunkName
-	(*Traffic)(nil),          // 26: furrow.Traffic
-	(*Peer)(nil),             // 27: furrow.Peer
-	(*StatFSReply)(nil),      // 28: furrow.StatFSReply
-	(Encoding)(0),            // 29: furrow.Encoding
-	(*Header)(nil),           // 30: furrow.Header
+	(*Moment)(nil),           // 23: furrow.Moment
+	(*Key)(nil),              // 24: furrow.Key
+	(*Space)(nil),            // 25: furrow.Space
+	(*ChunkName)(nil),        // 26: furrow.ChunkName
+	(*Traffic)(nil),          // 27: furrow.Traffic
+	(*Peer)(nil),             // 28: furrow.Peer
+	(*StatFSReply)(nil),      // 29: furrow.StatFSReply
+	(Encoding)(0),            // 30: furrow.Encoding
+	(*Header)(nil),           // 31: furrow.Header
+	(*AsideFile)(nil),        // 32: furrow.AsideFile
 }
 var file_admin_proto_depIdxs = []int32{
 	1,  // 0: furrow.RegisterRequest.restarts:type_name -> furrow.Restarts
-	23, // 1: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
-	23, // 2: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
-	24, // 3: furrow.HeartbeatRequest.space:type_name -> furrow.Space
-	25, // 4: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
-	26, // 5: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
-	27, // 6: furrow.ServerStatus.peer:type_name -> furrow.Peer
-	24, // 7: furrow.ServerStatus.space:type_name -> furrow.Space
-	26, // 8: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
-	6,  // 9: furrow.StatusReply.servers:type_name -> furrow.ServerStatus
-	9,  // 10: furrow.StatusReply.policy:type_name -> furrow.Policy
-	28, // 11: furrow.StatusReply.space:type_name -> furrow.StatFSReply
-	7,  // 12: furrow.StatusReply.health:type_name -> furrow.Health
-	29, // 13: furrow.Policy.encoding:type_name -> furrow.Encoding
-	30, // 14: furrow.PolicyRequest.header:type_name -> furrow.Header
-	29, // 15: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
-	9,  // 16: furrow.PolicyReply.own:type_name -> furrow.Policy
-	9,  // 17: furrow.PolicyReply.effective:type_name -> furrow.Policy
-	30, // 18: furrow.QuotaRequest.header:type_name -> furrow.Header
-	12, // 19: furrow.QuotaReply.limit:type_name -> furrow.Usage
-	12, // 20: furrow.QuotaReply.used:type_name -> furrow.Usage
-	30, // 21: furrow.WhereRequest.header:type_name -> furrow.Header
-	21, // 22: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
-	0,  // 23: furrow.Finding.problem:type_name -> furrow.Problem
-	25, // 24: furrow.Finding.chunk:type_name -> furrow.ChunkName
-	22, // 25: furrow.StepCursor.stored:type_name -> furrow.StepCursor.StoredEntry
-	17, // 26: furrow.StepReply.findings:type_name -> furrow.Finding
-	27, // [27:27] is the sub-list for method output_type
-	27, // [27:27] is the sub-list for method input_type
-	27, // [27:27] is the sub-list for extension type_name
-	27, // [27:27] is the sub-list for extension extendee
-	0,  // [0:27] is the sub-list for field type_name
+	23, // 1: furrow.RegisterRequest.moment:type_name -> furrow.Moment
+	24, // 2: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
+	24, // 3: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
+	23, // 4: furrow.RegisterReply.moment:type_name -> furrow.Moment
+	25, // 5: furrow.HeartbeatRequest.space:type_name -> furrow.Space
+	26, // 6: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
+	27, // 7: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
+	23, // 8: furrow.HeartbeatReply.moment:type_name -> furrow.Moment
+	28, // 9: furrow.ServerStatus.peer:type_name -> furrow.Peer
+	25, // 10: furrow.ServerStatus.space:type_name -> furrow.Space
+	27, // 11: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
+	6,  // 12: furrow.StatusReply.servers:type_name -> furrow.ServerStatus
+	9,  // 13: furrow.StatusReply.policy:type_name -> furrow.Policy
+	29, // 14: furrow.StatusReply.space:type_name -> furrow.StatFSReply
+	7,  // 15: furrow.StatusReply.health:type_name -> furrow.Health
+	30, // 16: furrow.Policy.encoding:type_name -> furrow.Encoding
+	31, // 17: furrow.PolicyRequest.header:type_name -> furrow.Header
+	30, // 18: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
+	9,  // 19: furrow.PolicyReply.own:type_name -> furrow.Policy
+	9,  // 20: furrow.PolicyReply.effective:type_name -> furrow.Policy
+	31, // 21: furrow.QuotaRequest.header:type_name -> furrow.Header
+	12, // 22: furrow.QuotaReply.limit:type_name -> furrow.Usage
+	12, // 23: furrow.QuotaReply.used:type_name -> furrow.Usage
+	31, // 24: furrow.WhereRequest.header:type_name -> furrow.Header
+	21, // 25: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
+	0,  // 26: furrow.Finding.problem:type_name -> furrow.Problem
+	26, // 27: furrow.Finding.chunk:type_name -> furrow.ChunkName
+	22, // 28: furrow.StepCursor.stored:type_name -> furrow.StepCursor.StoredEntry
+	32, // 29: furrow.StepCursor.aside:type_name -> furrow.AsideFile
+	17, // 30: furrow.StepReply.findings:type_name -> furrow.Finding
+	31, // [31:31] is the sub-list for method output_type
+	31, // [31:31] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_admin_proto_init() }
@@ -1885,6 +1983,7 @@ func file_admin_proto_init() {
 	if File_admin_proto != nil {
 		return
 	}
+	file_backup_proto_init()
 	file_data_proto_init()
 	file_meta_proto_init()
 	file_rpc_proto_init()

@@ -142,10 +142,12 @@ func (x *Peer) GetAddress() string {
 
 // ChunkName identifies a chunk and the place in a file that it was made for.
 type ChunkName struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Ino           uint64                 `protobuf:"varint,2,opt,name=ino,proto3" json:"ino,omitempty"`
-	Index         uint64                 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Ino   uint64                 `protobuf:"varint,2,opt,name=ino,proto3" json:"ino,omitempty"`
+	Index uint64                 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
+	// The file's chunk size in MiB, if known.
+	Mebibytes     uint32 `protobuf:"varint,4,opt,name=mebibytes,proto3" json:"mebibytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -197,6 +199,13 @@ func (x *ChunkName) GetIno() uint64 {
 func (x *ChunkName) GetIndex() uint64 {
 	if x != nil {
 		return x.Index
+	}
+	return 0
+}
+
+func (x *ChunkName) GetMebibytes() uint32 {
+	if x != nil {
+		return x.Mebibytes
 	}
 	return 0
 }
@@ -1238,9 +1247,13 @@ func (x *FenceReply) GetCopies() []*CopyState {
 }
 
 type ChunkList struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Order         *Order                 `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
-	Chunks        [][]byte               `protobuf:"bytes,2,rep,name=chunks,proto3" json:"chunks,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Order  *Order                 `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
+	Chunks [][]byte               `protobuf:"bytes,2,rep,name=chunks,proto3" json:"chunks,omitempty"`
+	// Delete: for each chunk, the digest of the copies that go too if they are set aside; 0 for none.
+	Digests []uint64 `protobuf:"fixed64,3,rep,packed,name=digests,proto3" json:"digests,omitempty"`
+	// Delete: set the chunks aside instead.
+	Aside         bool `protobuf:"varint,4,opt,name=aside,proto3" json:"aside,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1287,6 +1300,20 @@ func (x *ChunkList) GetChunks() [][]byte {
 		return x.Chunks
 	}
 	return nil
+}
+
+func (x *ChunkList) GetDigests() []uint64 {
+	if x != nil {
+		return x.Digests
+	}
+	return nil
+}
+
+func (x *ChunkList) GetAside() bool {
+	if x != nil {
+		return x.Aside
+	}
+	return false
 }
 
 type SyncReply struct {
@@ -1730,7 +1757,10 @@ type FenceRequest_Item struct {
 	// Cut the chunk to at most this length.
 	Trim *uint32 `protobuf:"varint,2,opt,name=trim,proto3,oneof" json:"trim,omitempty"`
 	// Rebuild the checksums from the data, after an unclean stop.
-	Recompute     bool `protobuf:"varint,3,opt,name=recompute,proto3" json:"recompute,omitempty"`
+	Recompute bool `protobuf:"varint,3,opt,name=recompute,proto3" json:"recompute,omitempty"`
+	// What is on record, by which a copy that was set aside is taken up again.
+	Length        uint32  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	Digest        *uint64 `protobuf:"fixed64,5,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1786,6 +1816,20 @@ func (x *FenceRequest_Item) GetRecompute() bool {
 	return false
 }
 
+func (x *FenceRequest_Item) GetLength() uint32 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+func (x *FenceRequest_Item) GetDigest() uint64 {
+	if x != nil && x.Digest != nil {
+		return *x.Digest
+	}
+	return 0
+}
+
 var File_data_proto protoreflect.FileDescriptor
 
 const file_data_proto_rawDesc = "" +
@@ -1795,11 +1839,12 @@ const file_data_proto_rawDesc = "" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
-	"\aaddress\x18\x03 \x01(\tR\aaddress\"C\n" +
+	"\aaddress\x18\x03 \x01(\tR\aaddress\"a\n" +
 	"\tChunkName\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x10\n" +
 	"\x03ino\x18\x02 \x01(\x04R\x03ino\x12\x14\n" +
-	"\x05index\x18\x03 \x01(\x04R\x05index\"\x8e\x04\n" +
+	"\x05index\x18\x03 \x01(\x04R\x05index\x12\x1c\n" +
+	"\tmebibytes\x18\x04 \x01(\rR\tmebibytes\"\x8e\x04\n" +
 	"\x05Grant\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x16\n" +
@@ -1865,15 +1910,18 @@ const file_data_proto_rawDesc = "" +
 	"\x06hashes\x18\x01 \x03(\x06R\x06hashes\"1\n" +
 	"\x05Order\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x16\n" +
-	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\xd5\x01\n" +
+	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\x96\x02\n" +
 	"\fFenceRequest\x12#\n" +
 	"\x05order\x18\x01 \x01(\v2\r.furrow.OrderR\x05order\x12/\n" +
-	"\x05items\x18\x02 \x03(\v2\x19.furrow.FenceRequest.ItemR\x05items\x1ao\n" +
+	"\x05items\x18\x02 \x03(\v2\x19.furrow.FenceRequest.ItemR\x05items\x1a\xaf\x01\n" +
 	"\x04Item\x12'\n" +
 	"\x05chunk\x18\x01 \x01(\v2\x11.furrow.ChunkNameR\x05chunk\x12\x17\n" +
 	"\x04trim\x18\x02 \x01(\rH\x00R\x04trim\x88\x01\x01\x12\x1c\n" +
-	"\trecompute\x18\x03 \x01(\bR\trecomputeB\a\n" +
-	"\x05_trim\"\x87\x01\n" +
+	"\trecompute\x18\x03 \x01(\bR\trecompute\x12\x16\n" +
+	"\x06length\x18\x04 \x01(\rR\x06length\x12\x1b\n" +
+	"\x06digest\x18\x05 \x01(\x06H\x01R\x06digest\x88\x01\x01B\a\n" +
+	"\x05_trimB\t\n" +
+	"\a_digest\"\x87\x01\n" +
 	"\tCopyState\x12\x16\n" +
 	"\x06length\x18\x01 \x01(\rR\x06length\x12\x16\n" +
 	"\x06blocks\x18\x02 \x01(\rR\x06blocks\x12\x16\n" +
@@ -1882,10 +1930,12 @@ const file_data_proto_rawDesc = "" +
 	"\x06damage\x18\x05 \x01(\fR\x06damage\"7\n" +
 	"\n" +
 	"FenceReply\x12)\n" +
-	"\x06copies\x18\x01 \x03(\v2\x11.furrow.CopyStateR\x06copies\"H\n" +
+	"\x06copies\x18\x01 \x03(\v2\x11.furrow.CopyStateR\x06copies\"x\n" +
 	"\tChunkList\x12#\n" +
 	"\x05order\x18\x01 \x01(\v2\r.furrow.OrderR\x05order\x12\x16\n" +
-	"\x06chunks\x18\x02 \x03(\fR\x06chunks\"#\n" +
+	"\x06chunks\x18\x02 \x03(\fR\x06chunks\x12\x18\n" +
+	"\adigests\x18\x03 \x03(\x06R\adigests\x12\x14\n" +
+	"\x05aside\x18\x04 \x01(\bR\x05aside\"#\n" +
 	"\tSyncReply\x12\x16\n" +
 	"\x06failed\x18\x01 \x03(\fR\x06failed\";\n" +
 	"\vPullRequest\x12\x14\n" +

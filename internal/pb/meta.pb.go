@@ -2742,7 +2742,9 @@ type AttachRequest struct {
 	Near     string     `protobuf:"bytes,2,opt,name=near,proto3" json:"near,omitempty"`
 	Holdings []*Holding `protobuf:"bytes,3,rep,name=holdings,proto3" json:"holdings,omitempty"`
 	// The lease under which the locks and tokens were taken.
-	Lease         uint64 `protobuf:"fixed64,4,opt,name=lease,proto3" json:"lease,omitempty"`
+	Lease uint64 `protobuf:"fixed64,4,opt,name=lease,proto3" json:"lease,omitempty"`
+	// The latest that the client has heard of.
+	Moment        *Moment `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2805,12 +2807,20 @@ func (x *AttachRequest) GetLease() uint64 {
 	return 0
 }
 
+func (x *AttachRequest) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
+	}
+	return nil
+}
+
 type AttachReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Differs from the request's if that lease has ended.
 	Lease uint64 `protobuf:"fixed64,1,opt,name=lease,proto3" json:"lease,omitempty"`
 	// Files whose opens, locks or token could not be restored.
 	Lost          []uint64 `protobuf:"varint,2,rep,packed,name=lost,proto3" json:"lost,omitempty"`
+	Moment        *Moment  `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2859,10 +2869,18 @@ func (x *AttachReply) GetLost() []uint64 {
 	return nil
 }
 
+func (x *AttachReply) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
+	}
+	return nil
+}
+
 type RenewReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Files whose append token another client is waiting for.
 	Recalls       []uint64 `protobuf:"varint,1,rep,packed,name=recalls,proto3" json:"recalls,omitempty"`
+	Moment        *Moment  `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2900,6 +2918,13 @@ func (*RenewReply) Descriptor() ([]byte, []int) {
 func (x *RenewReply) GetRecalls() []uint64 {
 	if x != nil {
 		return x.Recalls
+	}
+	return nil
+}
+
+func (x *RenewReply) GetMoment() *Moment {
+	if x != nil {
+		return x.Moment
 	}
 	return nil
 }
@@ -3046,7 +3071,7 @@ var File_meta_proto protoreflect.FileDescriptor
 const file_meta_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"meta.proto\x12\x06furrow\x1a\n" +
+	"meta.proto\x12\x06furrow\x1a\fbackup.proto\x1a\n" +
 	"data.proto\x1a\trpc.proto\"\x9b\x01\n" +
 	"\x06Header\x12\x10\n" +
 	"\x03uid\x18\x01 \x01(\rR\x03uid\x12\x10\n" +
@@ -3284,18 +3309,21 @@ const file_meta_proto_rawDesc = "" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12\x14\n" +
 	"\x05write\x18\x02 \x01(\bR\x05write\x12\x16\n" +
 	"\x06ticket\x18\x03 \x01(\fR\x06ticket\x12\x12\n" +
-	"\x04read\x18\x04 \x01(\bR\x04read\"z\n" +
+	"\x04read\x18\x04 \x01(\bR\x04read\"\xa2\x01\n" +
 	"\rAttachRequest\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x12\n" +
 	"\x04near\x18\x02 \x01(\tR\x04near\x12+\n" +
 	"\bholdings\x18\x03 \x03(\v2\x0f.furrow.HoldingR\bholdings\x12\x14\n" +
-	"\x05lease\x18\x04 \x01(\x06R\x05lease\"7\n" +
+	"\x05lease\x18\x04 \x01(\x06R\x05lease\x12&\n" +
+	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"_\n" +
 	"\vAttachReply\x12\x14\n" +
 	"\x05lease\x18\x01 \x01(\x06R\x05lease\x12\x12\n" +
-	"\x04lost\x18\x02 \x03(\x04R\x04lost\"&\n" +
+	"\x04lost\x18\x02 \x03(\x04R\x04lost\x12&\n" +
+	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"N\n" +
 	"\n" +
 	"RenewReply\x12\x18\n" +
-	"\arecalls\x18\x01 \x03(\x04R\arecalls\"\x8d\x01\n" +
+	"\arecalls\x18\x01 \x03(\x04R\arecalls\x12&\n" +
+	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"\x8d\x01\n" +
 	"\vStatFSReply\x12\x1f\n" +
 	"\vtotal_bytes\x18\x01 \x01(\x04R\n" +
 	"totalBytes\x12\x1d\n" +
@@ -3366,6 +3394,7 @@ var file_meta_proto_goTypes = []any{
 	(*Holding_Open)(nil),   // 38: furrow.Holding.Open
 	(*Peer)(nil),           // 39: furrow.Peer
 	(Fault)(0),             // 40: furrow.Fault
+	(*Moment)(nil),         // 41: furrow.Moment
 }
 var file_meta_proto_depIdxs = []int32{
 	1,  // 0: furrow.LookupRequest.header:type_name -> furrow.Header
@@ -3405,11 +3434,14 @@ var file_meta_proto_depIdxs = []int32{
 	38, // 34: furrow.Holding.opens:type_name -> furrow.Holding.Open
 	29, // 35: furrow.Holding.locks:type_name -> furrow.Lock
 	33, // 36: furrow.AttachRequest.holdings:type_name -> furrow.Holding
-	37, // [37:37] is the sub-list for method output_type
-	37, // [37:37] is the sub-list for method input_type
-	37, // [37:37] is the sub-list for extension type_name
-	37, // [37:37] is the sub-list for extension extendee
-	0,  // [0:37] is the sub-list for field type_name
+	41, // 37: furrow.AttachRequest.moment:type_name -> furrow.Moment
+	41, // 38: furrow.AttachReply.moment:type_name -> furrow.Moment
+	41, // 39: furrow.RenewReply.moment:type_name -> furrow.Moment
+	40, // [40:40] is the sub-list for method output_type
+	40, // [40:40] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_meta_proto_init() }
@@ -3417,6 +3449,7 @@ func file_meta_proto_init() {
 	if File_meta_proto != nil {
 		return
 	}
+	file_backup_proto_init()
 	file_data_proto_init()
 	file_rpc_proto_init()
 	file_meta_proto_msgTypes[8].OneofWrappers = []any{}

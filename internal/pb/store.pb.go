@@ -274,7 +274,9 @@ type InodeRecord struct {
 	// Its chunks are partly of one run in the bucket and partly of the next.
 	Arriving bool `protobuf:"varint,12,opt,name=arriving,proto3" json:"arriving,omitempty"`
 	// How many more names there are, in ParentsRecords.
-	MoreParents   uint32 `protobuf:"varint,13,opt,name=more_parents,json=moreParents,proto3" json:"more_parents,omitempty"`
+	MoreParents uint32 `protobuf:"varint,13,opt,name=more_parents,json=moreParents,proto3" json:"more_parents,omitempty"`
+	// It is being freed without ever having had a name.
+	NeverNamed    bool `protobuf:"varint,14,opt,name=never_named,json=neverNamed,proto3" json:"never_named,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -398,6 +400,13 @@ func (x *InodeRecord) GetMoreParents() uint32 {
 		return x.MoreParents
 	}
 	return 0
+}
+
+func (x *InodeRecord) GetNeverNamed() bool {
+	if x != nil {
+		return x.NeverNamed
+	}
+	return false
 }
 
 // ParentsRecord is one bucket of the names that an InodeRecord has no room for.
@@ -824,6 +833,52 @@ func (x *MarkRecord) GetSince() int64 {
 	return 0
 }
 
+// GarbageRecord is a copy that its server is yet to delete.
+type GarbageRecord struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Set if the chunk itself is gone, and this was its content.
+	Digest        uint64 `protobuf:"fixed64,1,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GarbageRecord) Reset() {
+	*x = GarbageRecord{}
+	mi := &file_store_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GarbageRecord) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GarbageRecord) ProtoMessage() {}
+
+func (x *GarbageRecord) ProtoReflect() protoreflect.Message {
+	mi := &file_store_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GarbageRecord.ProtoReflect.Descriptor instead.
+func (*GarbageRecord) Descriptor() ([]byte, []int) {
+	return file_store_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *GarbageRecord) GetDigest() uint64 {
+	if x != nil {
+		return x.Digest
+	}
+	return 0
+}
+
 type TreeRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The tree around this one; 0 for none.
@@ -838,7 +893,7 @@ type TreeRecord struct {
 
 func (x *TreeRecord) Reset() {
 	*x = TreeRecord{}
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_store_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -850,7 +905,7 @@ func (x *TreeRecord) String() string {
 func (*TreeRecord) ProtoMessage() {}
 
 func (x *TreeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_store_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -863,7 +918,7 @@ func (x *TreeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TreeRecord.ProtoReflect.Descriptor instead.
 func (*TreeRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{11}
+	return file_store_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *TreeRecord) GetParent() uint64 {
@@ -912,7 +967,7 @@ type ServerRecord struct {
 
 func (x *ServerRecord) Reset() {
 	*x = ServerRecord{}
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_store_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -924,7 +979,7 @@ func (x *ServerRecord) String() string {
 func (*ServerRecord) ProtoMessage() {}
 
 func (x *ServerRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_store_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -937,7 +992,7 @@ func (x *ServerRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerRecord.ProtoReflect.Descriptor instead.
 func (*ServerRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{12}
+	return file_store_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ServerRecord) GetId() uint32 {
@@ -1017,7 +1072,7 @@ type LeaseRecord struct {
 
 func (x *LeaseRecord) Reset() {
 	*x = LeaseRecord{}
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_store_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1029,7 +1084,7 @@ func (x *LeaseRecord) String() string {
 func (*LeaseRecord) ProtoMessage() {}
 
 func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_store_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1042,7 +1097,7 @@ func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRecord.ProtoReflect.Descriptor instead.
 func (*LeaseRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{13}
+	return file_store_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LeaseRecord) GetCredential() uint64 {
@@ -1093,7 +1148,7 @@ type ResultRecord struct {
 
 func (x *ResultRecord) Reset() {
 	*x = ResultRecord{}
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_store_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1105,7 +1160,7 @@ func (x *ResultRecord) String() string {
 func (*ResultRecord) ProtoMessage() {}
 
 func (x *ResultRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_store_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1118,7 +1173,7 @@ func (x *ResultRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResultRecord.ProtoReflect.Descriptor instead.
 func (*ResultRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{14}
+	return file_store_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ResultRecord) GetSequence() uint64 {
@@ -1153,7 +1208,7 @@ type ScrubRecord struct {
 
 func (x *ScrubRecord) Reset() {
 	*x = ScrubRecord{}
-	mi := &file_store_proto_msgTypes[15]
+	mi := &file_store_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1165,7 +1220,7 @@ func (x *ScrubRecord) String() string {
 func (*ScrubRecord) ProtoMessage() {}
 
 func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[15]
+	mi := &file_store_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1178,7 +1233,7 @@ func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRecord.ProtoReflect.Descriptor instead.
 func (*ScrubRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{15}
+	return file_store_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ScrubRecord) GetCursor() []byte {
@@ -1205,7 +1260,7 @@ type XattrsRecord_Xattr struct {
 
 func (x *XattrsRecord_Xattr) Reset() {
 	*x = XattrsRecord_Xattr{}
-	mi := &file_store_proto_msgTypes[16]
+	mi := &file_store_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1217,7 +1272,7 @@ func (x *XattrsRecord_Xattr) String() string {
 func (*XattrsRecord_Xattr) ProtoMessage() {}
 
 func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[16]
+	mi := &file_store_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1268,7 +1323,7 @@ const file_store_proto_rawDesc = "" +
 	"\x04next\x18\x01 \x01(\x04R\x04next\"2\n" +
 	"\x06Parent\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x16\n" +
-	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\xa2\x03\n" +
+	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\xc3\x03\n" +
 	"\vInodeRecord\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12(\n" +
 	"\aparents\x18\x02 \x03(\v2\x0e.furrow.ParentR\aparents\x12\x12\n" +
@@ -1286,7 +1341,9 @@ const file_store_proto_rawDesc = "" +
 	" \x01(\x03H\x00R\x03cut\x88\x01\x01\x12\x1a\n" +
 	"\blinkable\x18\v \x01(\bR\blinkable\x12\x1a\n" +
 	"\barriving\x18\f \x01(\bR\barriving\x12!\n" +
-	"\fmore_parents\x18\r \x01(\rR\vmoreParentsB\x06\n" +
+	"\fmore_parents\x18\r \x01(\rR\vmoreParents\x12\x1f\n" +
+	"\vnever_named\x18\x0e \x01(\bR\n" +
+	"neverNamedB\x06\n" +
 	"\x04_cut\"9\n" +
 	"\rParentsRecord\x12(\n" +
 	"\aparents\x18\x01 \x03(\v2\x0e.furrow.ParentR\aparents\"_\n" +
@@ -1326,7 +1383,9 @@ const file_store_proto_rawDesc = "" +
 	"\x05_trim\"\"\n" +
 	"\n" +
 	"MarkRecord\x12\x14\n" +
-	"\x05since\x18\x01 \x01(\x10R\x05since\"\x88\x01\n" +
+	"\x05since\x18\x01 \x01(\x10R\x05since\"'\n" +
+	"\rGarbageRecord\x12\x16\n" +
+	"\x06digest\x18\x01 \x01(\x06R\x06digest\"\x88\x01\n" +
 	"\n" +
 	"TreeRecord\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12#\n" +
@@ -1371,7 +1430,7 @@ func file_store_proto_rawDescGZIP() []byte {
 	return file_store_proto_rawDescData
 }
 
-var file_store_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_store_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_store_proto_goTypes = []any{
 	(*FormatRecord)(nil),       // 0: furrow.FormatRecord
 	(*ClusterRecord)(nil),      // 1: furrow.ClusterRecord
@@ -1384,33 +1443,34 @@ var file_store_proto_goTypes = []any{
 	(*Replica)(nil),            // 8: furrow.Replica
 	(*ChunkRecord)(nil),        // 9: furrow.ChunkRecord
 	(*MarkRecord)(nil),         // 10: furrow.MarkRecord
-	(*TreeRecord)(nil),         // 11: furrow.TreeRecord
-	(*ServerRecord)(nil),       // 12: furrow.ServerRecord
-	(*LeaseRecord)(nil),        // 13: furrow.LeaseRecord
-	(*ResultRecord)(nil),       // 14: furrow.ResultRecord
-	(*ScrubRecord)(nil),        // 15: furrow.ScrubRecord
-	(*XattrsRecord_Xattr)(nil), // 16: furrow.XattrsRecord.Xattr
-	(*Key)(nil),                // 17: furrow.Key
-	(*Claims)(nil),             // 18: furrow.Claims
-	(*Attr)(nil),               // 19: furrow.Attr
-	(*Policy)(nil),             // 20: furrow.Policy
-	(*Restarts)(nil),           // 21: furrow.Restarts
-	(*Usage)(nil),              // 22: furrow.Usage
+	(*GarbageRecord)(nil),      // 11: furrow.GarbageRecord
+	(*TreeRecord)(nil),         // 12: furrow.TreeRecord
+	(*ServerRecord)(nil),       // 13: furrow.ServerRecord
+	(*LeaseRecord)(nil),        // 14: furrow.LeaseRecord
+	(*ResultRecord)(nil),       // 15: furrow.ResultRecord
+	(*ScrubRecord)(nil),        // 16: furrow.ScrubRecord
+	(*XattrsRecord_Xattr)(nil), // 17: furrow.XattrsRecord.Xattr
+	(*Key)(nil),                // 18: furrow.Key
+	(*Claims)(nil),             // 19: furrow.Claims
+	(*Attr)(nil),               // 20: furrow.Attr
+	(*Policy)(nil),             // 21: furrow.Policy
+	(*Restarts)(nil),           // 22: furrow.Restarts
+	(*Usage)(nil),              // 23: furrow.Usage
 }
 var file_store_proto_depIdxs = []int32{
-	17, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
-	17, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
-	18, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
-	19, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
+	18, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
+	18, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
+	19, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
+	20, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
 	3,  // 4: furrow.InodeRecord.parents:type_name -> furrow.Parent
-	20, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
+	21, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
 	3,  // 6: furrow.ParentsRecord.parents:type_name -> furrow.Parent
-	16, // 7: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
-	21, // 8: furrow.Replica.restarts:type_name -> furrow.Restarts
+	17, // 7: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
+	22, // 8: furrow.Replica.restarts:type_name -> furrow.Restarts
 	8,  // 9: furrow.ChunkRecord.replicas:type_name -> furrow.Replica
-	22, // 10: furrow.TreeRecord.limit:type_name -> furrow.Usage
-	22, // 11: furrow.TreeRecord.used:type_name -> furrow.Usage
-	21, // 12: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
+	23, // 10: furrow.TreeRecord.limit:type_name -> furrow.Usage
+	23, // 11: furrow.TreeRecord.used:type_name -> furrow.Usage
+	22, // 12: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
 	13, // [13:13] is the sub-list for method output_type
 	13, // [13:13] is the sub-list for method input_type
 	13, // [13:13] is the sub-list for extension type_name
@@ -1435,7 +1495,7 @@ func file_store_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_store_proto_rawDesc), len(file_store_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
