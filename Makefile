@@ -39,8 +39,10 @@ lint: $(TOOLS)/golangci-lint
 	go vet -tags rdma ./...
 	$(TOOLS)/golangci-lint run ./...
 
+# From the top, because the names of .proto files must be unique in a program, and
+# etcd has an rpc.proto too.
 generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go
-	cd internal/pb && PATH="$(CURDIR)/$(TOOLS):$$PATH" buf generate
+	PATH="$(CURDIR)/$(TOOLS):$$PATH" buf generate --template internal/pb/buf.gen.yaml --path internal/pb
 
 clean:
 	rm -rf bin

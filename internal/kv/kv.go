@@ -18,8 +18,12 @@ type Store interface {
 	Reader
 	// Commit applies all changes in order, or none, and returns once they are
 	// durable. It is fenced: it fails if another process has become the
-	// writer. After an error the outcome is unknown, and the caller must stop.
+	// writer. A store that loses an answer finds out what happened before it
+	// returns. An error means that it could not, or that this process is no
+	// longer the writer: the caller must forget what it knows of the store.
 	Commit(ctx context.Context, changes []Change) error
+	// Limit is the largest Commit: at least MaxChanges and MaxBytes.
+	Limit() Size
 	// View returns the state as of now, which later commits leave alone.
 	View(ctx context.Context) (View, error)
 	Close() error
@@ -42,8 +46,25 @@ type Change struct {
 	Delete bool
 }
 
-// MaxChanges is the largest Commit that every store must accept.
-const MaxChanges = 120
+// The largest Commit that every store must accept.
+const (
+	MaxChanges = 120
+	MaxBytes   = 1 << 20
+)
+
+// Size measures changes: how many, and the bytes of their keys and values.
+type Size struct{ Changes, Bytes int }
+
+// Plus returns s with changes added.
+func (s Size) Plus(changes ...Change) Size {
+	for _, c := range changes {
+		s.Changes, s.Bytes = s.Changes+1, s.Bytes+len(c.Key)+len(c.Value)
+	}
+	return s
+}
+
+// Within reports whether s keeps to limit.
+func (s Size) Within(limit Size) bool { return s.Changes <= limit.Changes && s.Bytes <= limit.Bytes }
 
 // PrefixEnd returns the first key after all that start with prefix, which
 // must hold a byte other than 0xff.

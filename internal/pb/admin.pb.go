@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: admin.proto
+// source: internal/pb/admin.proto
 
 package pb
 
@@ -65,11 +65,11 @@ func (x Problem) String() string {
 }
 
 func (Problem) Descriptor() protoreflect.EnumDescriptor {
-	return file_admin_proto_enumTypes[0].Descriptor()
+	return file_internal_pb_admin_proto_enumTypes[0].Descriptor()
 }
 
 func (Problem) Type() protoreflect.EnumType {
-	return &file_admin_proto_enumTypes[0]
+	return &file_internal_pb_admin_proto_enumTypes[0]
 }
 
 func (x Problem) Number() protoreflect.EnumNumber {
@@ -78,7 +78,56 @@ func (x Problem) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Problem.Descriptor instead.
 func (Problem) EnumDescriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{0}
+}
+
+type MetaStatus_State int32
+
+const (
+	MetaStatus_STATE_DOWN    MetaStatus_State = 0
+	MetaStatus_STATE_STANDBY MetaStatus_State = 1
+	MetaStatus_STATE_ACTIVE  MetaStatus_State = 2
+)
+
+// Enum value maps for MetaStatus_State.
+var (
+	MetaStatus_State_name = map[int32]string{
+		0: "STATE_DOWN",
+		1: "STATE_STANDBY",
+		2: "STATE_ACTIVE",
+	}
+	MetaStatus_State_value = map[string]int32{
+		"STATE_DOWN":    0,
+		"STATE_STANDBY": 1,
+		"STATE_ACTIVE":  2,
+	}
+)
+
+func (x MetaStatus_State) Enum() *MetaStatus_State {
+	p := new(MetaStatus_State)
+	*p = x
+	return p
+}
+
+func (x MetaStatus_State) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (MetaStatus_State) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_pb_admin_proto_enumTypes[1].Descriptor()
+}
+
+func (MetaStatus_State) Type() protoreflect.EnumType {
+	return &file_internal_pb_admin_proto_enumTypes[1]
+}
+
+func (x MetaStatus_State) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use MetaStatus_State.Descriptor instead.
+func (MetaStatus_State) EnumDescriptor() ([]byte, []int) {
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{8, 0}
 }
 
 // Restarts counts the stops after which a gfsd's unsealed chunks are in doubt.
@@ -94,7 +143,7 @@ type Restarts struct {
 
 func (x *Restarts) Reset() {
 	*x = Restarts{}
-	mi := &file_admin_proto_msgTypes[0]
+	mi := &file_internal_pb_admin_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -106,7 +155,7 @@ func (x *Restarts) String() string {
 func (*Restarts) ProtoMessage() {}
 
 func (x *Restarts) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[0]
+	mi := &file_internal_pb_admin_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -119,7 +168,7 @@ func (x *Restarts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Restarts.ProtoReflect.Descriptor instead.
 func (*Restarts) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Restarts) GetCrashes() uint64 {
@@ -160,7 +209,7 @@ type RegisterRequest struct {
 
 func (x *RegisterRequest) Reset() {
 	*x = RegisterRequest{}
-	mi := &file_admin_proto_msgTypes[1]
+	mi := &file_internal_pb_admin_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -172,7 +221,7 @@ func (x *RegisterRequest) String() string {
 func (*RegisterRequest) ProtoMessage() {}
 
 func (x *RegisterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[1]
+	mi := &file_internal_pb_admin_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -185,7 +234,7 @@ func (x *RegisterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RegisterRequest.ProtoReflect.Descriptor instead.
 func (*RegisterRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *RegisterRequest) GetCluster() []byte {
@@ -281,7 +330,7 @@ type RegisterReply struct {
 
 func (x *RegisterReply) Reset() {
 	*x = RegisterReply{}
-	mi := &file_admin_proto_msgTypes[2]
+	mi := &file_internal_pb_admin_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -293,7 +342,7 @@ func (x *RegisterReply) String() string {
 func (*RegisterReply) ProtoMessage() {}
 
 func (x *RegisterReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[2]
+	mi := &file_internal_pb_admin_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -306,7 +355,7 @@ func (x *RegisterReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RegisterReply.ProtoReflect.Descriptor instead.
 func (*RegisterReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *RegisterReply) GetCluster() []byte {
@@ -403,7 +452,7 @@ type HeartbeatRequest struct {
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_admin_proto_msgTypes[3]
+	mi := &file_internal_pb_admin_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -415,7 +464,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[3]
+	mi := &file_internal_pb_admin_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -428,7 +477,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *HeartbeatRequest) GetSpace() *Space {
@@ -477,15 +526,17 @@ type HeartbeatReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Floor uint64                 `protobuf:"varint,1,opt,name=floor,proto3" json:"floor,omitempty"`
 	// The cluster has cloud trees, so space is to be kept for their snapshots.
-	Snapshots     bool    `protobuf:"varint,2,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
-	Moment        *Moment `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
+	Snapshots bool `protobuf:"varint,2,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	// The addresses of every gfmd, where they share a store.
+	Gfmd          []string `protobuf:"bytes,3,rep,name=gfmd,proto3" json:"gfmd,omitempty"`
+	Moment        *Moment  `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatReply) Reset() {
 	*x = HeartbeatReply{}
-	mi := &file_admin_proto_msgTypes[4]
+	mi := &file_internal_pb_admin_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -497,7 +548,7 @@ func (x *HeartbeatReply) String() string {
 func (*HeartbeatReply) ProtoMessage() {}
 
 func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[4]
+	mi := &file_internal_pb_admin_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -510,7 +561,7 @@ func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatReply.ProtoReflect.Descriptor instead.
 func (*HeartbeatReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *HeartbeatReply) GetFloor() uint64 {
@@ -525,6 +576,13 @@ func (x *HeartbeatReply) GetSnapshots() bool {
 		return x.Snapshots
 	}
 	return false
+}
+
+func (x *HeartbeatReply) GetGfmd() []string {
+	if x != nil {
+		return x.Gfmd
+	}
+	return nil
 }
 
 func (x *HeartbeatReply) GetMoment() *Moment {
@@ -550,7 +608,7 @@ type ServerStatus struct {
 
 func (x *ServerStatus) Reset() {
 	*x = ServerStatus{}
-	mi := &file_admin_proto_msgTypes[5]
+	mi := &file_internal_pb_admin_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -562,7 +620,7 @@ func (x *ServerStatus) String() string {
 func (*ServerStatus) ProtoMessage() {}
 
 func (x *ServerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[5]
+	mi := &file_internal_pb_admin_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,7 +633,7 @@ func (x *ServerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerStatus.ProtoReflect.Descriptor instead.
 func (*ServerStatus) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ServerStatus) GetPeer() *Peer {
@@ -651,7 +709,7 @@ type Health struct {
 
 func (x *Health) Reset() {
 	*x = Health{}
-	mi := &file_admin_proto_msgTypes[6]
+	mi := &file_internal_pb_admin_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -663,7 +721,7 @@ func (x *Health) String() string {
 func (*Health) ProtoMessage() {}
 
 func (x *Health) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[6]
+	mi := &file_internal_pb_admin_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -676,7 +734,7 @@ func (x *Health) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Health.ProtoReflect.Descriptor instead.
 func (*Health) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Health) GetChunks() uint64 {
@@ -727,17 +785,19 @@ type StatusReply struct {
 	Servers []*ServerStatus        `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"`
 	Clients uint32                 `protobuf:"varint,3,opt,name=clients,proto3" json:"clients,omitempty"`
 	// In force at the root.
-	Policy        *Policy      `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
-	Space         *StatFSReply `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
-	Health        *Health      `protobuf:"bytes,6,opt,name=health,proto3" json:"health,omitempty"`
-	Warnings      []string     `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Policy        *Policy       `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	Space         *StatFSReply  `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
+	Health        *Health       `protobuf:"bytes,6,opt,name=health,proto3" json:"health,omitempty"`
+	Warnings      []string      `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Gfmd          []*MetaStatus `protobuf:"bytes,8,rep,name=gfmd,proto3" json:"gfmd,omitempty"`
+	Store         *StoreStatus  `protobuf:"bytes,9,opt,name=store,proto3" json:"store,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StatusReply) Reset() {
 	*x = StatusReply{}
-	mi := &file_admin_proto_msgTypes[7]
+	mi := &file_internal_pb_admin_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -749,7 +809,7 @@ func (x *StatusReply) String() string {
 func (*StatusReply) ProtoMessage() {}
 
 func (x *StatusReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[7]
+	mi := &file_internal_pb_admin_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -762,7 +822,7 @@ func (x *StatusReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusReply.ProtoReflect.Descriptor instead.
 func (*StatusReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *StatusReply) GetCluster() []byte {
@@ -814,6 +874,152 @@ func (x *StatusReply) GetWarnings() []string {
 	return nil
 }
 
+func (x *StatusReply) GetGfmd() []*MetaStatus {
+	if x != nil {
+		return x.Gfmd
+	}
+	return nil
+}
+
+func (x *StatusReply) GetStore() *StoreStatus {
+	if x != nil {
+		return x.Store
+	}
+	return nil
+}
+
+// MetaStatus is one gfmd. A standby sends the active one its own every second.
+type MetaStatus struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	State         MetaStatus_State       `protobuf:"varint,2,opt,name=state,proto3,enum=furrow.MetaStatus_State" json:"state,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MetaStatus) Reset() {
+	*x = MetaStatus{}
+	mi := &file_internal_pb_admin_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MetaStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MetaStatus) ProtoMessage() {}
+
+func (x *MetaStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_admin_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MetaStatus.ProtoReflect.Descriptor instead.
+func (*MetaStatus) Descriptor() ([]byte, []int) {
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *MetaStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *MetaStatus) GetState() MetaStatus_State {
+	if x != nil {
+		return x.State
+	}
+	return MetaStatus_STATE_DOWN
+}
+
+type StoreStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its name and version.
+	Engine string `protobuf:"bytes,1,opt,name=engine,proto3" json:"engine,omitempty"`
+	// For admins only: where it is, without secrets, and which host is in use.
+	Address string `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	Host    string `protobuf:"bytes,3,opt,name=host,proto3" json:"host,omitempty"`
+	// Zero where unknown, or unbounded.
+	Bytes         uint64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Quota         uint64 `protobuf:"varint,5,opt,name=quota,proto3" json:"quota,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoreStatus) Reset() {
+	*x = StoreStatus{}
+	mi := &file_internal_pb_admin_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoreStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoreStatus) ProtoMessage() {}
+
+func (x *StoreStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_admin_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoreStatus.ProtoReflect.Descriptor instead.
+func (*StoreStatus) Descriptor() ([]byte, []int) {
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *StoreStatus) GetEngine() string {
+	if x != nil {
+		return x.Engine
+	}
+	return ""
+}
+
+func (x *StoreStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *StoreStatus) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *StoreStatus) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *StoreStatus) GetQuota() uint64 {
+	if x != nil {
+		return x.Quota
+	}
+	return 0
+}
+
 // Policy says how files are stored. A zero field is inherited.
 type Policy struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -826,7 +1032,7 @@ type Policy struct {
 
 func (x *Policy) Reset() {
 	*x = Policy{}
-	mi := &file_admin_proto_msgTypes[8]
+	mi := &file_internal_pb_admin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -838,7 +1044,7 @@ func (x *Policy) String() string {
 func (*Policy) ProtoMessage() {}
 
 func (x *Policy) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[8]
+	mi := &file_internal_pb_admin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -851,7 +1057,7 @@ func (x *Policy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Policy.ProtoReflect.Descriptor instead.
 func (*Policy) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Policy) GetReplicas() uint32 {
@@ -889,7 +1095,7 @@ type PolicyRequest struct {
 
 func (x *PolicyRequest) Reset() {
 	*x = PolicyRequest{}
-	mi := &file_admin_proto_msgTypes[9]
+	mi := &file_internal_pb_admin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -901,7 +1107,7 @@ func (x *PolicyRequest) String() string {
 func (*PolicyRequest) ProtoMessage() {}
 
 func (x *PolicyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[9]
+	mi := &file_internal_pb_admin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -914,7 +1120,7 @@ func (x *PolicyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyRequest.ProtoReflect.Descriptor instead.
 func (*PolicyRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PolicyRequest) GetHeader() *Header {
@@ -962,7 +1168,7 @@ type PolicyReply struct {
 
 func (x *PolicyReply) Reset() {
 	*x = PolicyReply{}
-	mi := &file_admin_proto_msgTypes[10]
+	mi := &file_internal_pb_admin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1180,7 @@ func (x *PolicyReply) String() string {
 func (*PolicyReply) ProtoMessage() {}
 
 func (x *PolicyReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[10]
+	mi := &file_internal_pb_admin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1193,7 @@ func (x *PolicyReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyReply.ProtoReflect.Descriptor instead.
 func (*PolicyReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *PolicyReply) GetOwn() *Policy {
@@ -1014,7 +1220,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_admin_proto_msgTypes[11]
+	mi := &file_internal_pb_admin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1026,7 +1232,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[11]
+	mi := &file_internal_pb_admin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1039,7 +1245,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{11}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Usage) GetBytes() int64 {
@@ -1069,7 +1275,7 @@ type QuotaRequest struct {
 
 func (x *QuotaRequest) Reset() {
 	*x = QuotaRequest{}
-	mi := &file_admin_proto_msgTypes[12]
+	mi := &file_internal_pb_admin_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1081,7 +1287,7 @@ func (x *QuotaRequest) String() string {
 func (*QuotaRequest) ProtoMessage() {}
 
 func (x *QuotaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[12]
+	mi := &file_internal_pb_admin_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1094,7 +1300,7 @@ func (x *QuotaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QuotaRequest.ProtoReflect.Descriptor instead.
 func (*QuotaRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{12}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *QuotaRequest) GetHeader() *Header {
@@ -1139,7 +1345,7 @@ type QuotaReply struct {
 
 func (x *QuotaReply) Reset() {
 	*x = QuotaReply{}
-	mi := &file_admin_proto_msgTypes[13]
+	mi := &file_internal_pb_admin_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1151,7 +1357,7 @@ func (x *QuotaReply) String() string {
 func (*QuotaReply) ProtoMessage() {}
 
 func (x *QuotaReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[13]
+	mi := &file_internal_pb_admin_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1164,7 +1370,7 @@ func (x *QuotaReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QuotaReply.ProtoReflect.Descriptor instead.
 func (*QuotaReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{13}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *QuotaReply) GetPath() []byte {
@@ -1206,7 +1412,7 @@ type WhereRequest struct {
 
 func (x *WhereRequest) Reset() {
 	*x = WhereRequest{}
-	mi := &file_admin_proto_msgTypes[14]
+	mi := &file_internal_pb_admin_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1218,7 +1424,7 @@ func (x *WhereRequest) String() string {
 func (*WhereRequest) ProtoMessage() {}
 
 func (x *WhereRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[14]
+	mi := &file_internal_pb_admin_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1231,7 +1437,7 @@ func (x *WhereRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WhereRequest.ProtoReflect.Descriptor instead.
 func (*WhereRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{14}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *WhereRequest) GetHeader() *Header {
@@ -1265,7 +1471,7 @@ type WhereReply struct {
 
 func (x *WhereReply) Reset() {
 	*x = WhereReply{}
-	mi := &file_admin_proto_msgTypes[15]
+	mi := &file_internal_pb_admin_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1277,7 +1483,7 @@ func (x *WhereReply) String() string {
 func (*WhereReply) ProtoMessage() {}
 
 func (x *WhereReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[15]
+	mi := &file_internal_pb_admin_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1290,7 +1496,7 @@ func (x *WhereReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WhereReply.ProtoReflect.Descriptor instead.
 func (*WhereReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{15}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *WhereReply) GetChunks() []*WhereReply_Chunk {
@@ -1323,7 +1529,7 @@ type Finding struct {
 
 func (x *Finding) Reset() {
 	*x = Finding{}
-	mi := &file_admin_proto_msgTypes[16]
+	mi := &file_internal_pb_admin_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1335,7 +1541,7 @@ func (x *Finding) String() string {
 func (*Finding) ProtoMessage() {}
 
 func (x *Finding) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[16]
+	mi := &file_internal_pb_admin_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1348,7 +1554,7 @@ func (x *Finding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finding.ProtoReflect.Descriptor instead.
 func (*Finding) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{16}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Finding) GetProblem() Problem {
@@ -1416,7 +1622,7 @@ type StepRequest struct {
 
 func (x *StepRequest) Reset() {
 	*x = StepRequest{}
-	mi := &file_admin_proto_msgTypes[17]
+	mi := &file_internal_pb_admin_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1428,7 +1634,7 @@ func (x *StepRequest) String() string {
 func (*StepRequest) ProtoMessage() {}
 
 func (x *StepRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[17]
+	mi := &file_internal_pb_admin_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1441,7 +1647,7 @@ func (x *StepRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepRequest.ProtoReflect.Descriptor instead.
 func (*StepRequest) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{17}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *StepRequest) GetCursor() []byte {
@@ -1488,7 +1694,7 @@ type StepCursor struct {
 
 func (x *StepCursor) Reset() {
 	*x = StepCursor{}
-	mi := &file_admin_proto_msgTypes[18]
+	mi := &file_internal_pb_admin_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1500,7 +1706,7 @@ func (x *StepCursor) String() string {
 func (*StepCursor) ProtoMessage() {}
 
 func (x *StepCursor) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[18]
+	mi := &file_internal_pb_admin_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1513,7 +1719,7 @@ func (x *StepCursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepCursor.ProtoReflect.Descriptor instead.
 func (*StepCursor) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{18}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *StepCursor) GetPhase() uint32 {
@@ -1572,7 +1778,7 @@ type StepReply struct {
 
 func (x *StepReply) Reset() {
 	*x = StepReply{}
-	mi := &file_admin_proto_msgTypes[19]
+	mi := &file_internal_pb_admin_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1584,7 +1790,7 @@ func (x *StepReply) String() string {
 func (*StepReply) ProtoMessage() {}
 
 func (x *StepReply) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[19]
+	mi := &file_internal_pb_admin_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1597,7 +1803,7 @@ func (x *StepReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepReply.ProtoReflect.Descriptor instead.
 func (*StepReply) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{19}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *StepReply) GetCursor() []byte {
@@ -1644,7 +1850,7 @@ type WhereReply_Chunk struct {
 
 func (x *WhereReply_Chunk) Reset() {
 	*x = WhereReply_Chunk{}
-	mi := &file_admin_proto_msgTypes[20]
+	mi := &file_internal_pb_admin_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1656,7 +1862,7 @@ func (x *WhereReply_Chunk) String() string {
 func (*WhereReply_Chunk) ProtoMessage() {}
 
 func (x *WhereReply_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_admin_proto_msgTypes[20]
+	mi := &file_internal_pb_admin_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1669,7 +1875,7 @@ func (x *WhereReply_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WhereReply_Chunk.ProtoReflect.Descriptor instead.
 func (*WhereReply_Chunk) Descriptor() ([]byte, []int) {
-	return file_admin_proto_rawDescGZIP(), []int{15, 0}
+	return file_internal_pb_admin_proto_rawDescGZIP(), []int{17, 0}
 }
 
 func (x *WhereReply_Chunk) GetIndex() uint64 {
@@ -1728,13 +1934,11 @@ func (x *WhereReply_Chunk) GetCached() []string {
 	return nil
 }
 
-var File_admin_proto protoreflect.FileDescriptor
+var File_internal_pb_admin_proto protoreflect.FileDescriptor
 
-const file_admin_proto_rawDesc = "" +
+const file_internal_pb_admin_proto_rawDesc = "" +
 	"\n" +
-	"\vadmin.proto\x12\x06furrow\x1a\fbackup.proto\x1a\n" +
-	"data.proto\x1a\n" +
-	"meta.proto\x1a\trpc.proto\"G\n" +
+	"\x17internal/pb/admin.proto\x12\x06furrow\x1a\x18internal/pb/backup.proto\x1a\x16internal/pb/data.proto\x1a\x16internal/pb/meta.proto\x1a\x15internal/pb/rpc.proto\"G\n" +
 	"\bRestarts\x12\x18\n" +
 	"\acrashes\x18\x01 \x01(\x04R\acrashes\x12!\n" +
 	"\fpower_losses\x18\x02 \x01(\x04R\vpowerLosses\"\xa9\x02\n" +
@@ -1771,10 +1975,11 @@ const file_admin_proto_rawDesc = "" +
 	"\adamaged\x18\x03 \x03(\v2\x11.furrow.ChunkNameR\adamaged\x12)\n" +
 	"\atraffic\x18\x04 \x01(\v2\x0f.furrow.TrafficR\atraffic\x12\x1c\n" +
 	"\ttransport\x18\x05 \x01(\tR\ttransport\x12\x14\n" +
-	"\x05aside\x18\x0f \x01(\bR\x05aside\"l\n" +
+	"\x05aside\x18\x0f \x01(\bR\x05aside\"\x80\x01\n" +
 	"\x0eHeartbeatReply\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12\x1c\n" +
-	"\tsnapshots\x18\x02 \x01(\bR\tsnapshots\x12&\n" +
+	"\tsnapshots\x18\x02 \x01(\bR\tsnapshots\x12\x12\n" +
+	"\x04gfmd\x18\x03 \x03(\tR\x04gfmd\x12&\n" +
 	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"\xf6\x01\n" +
 	"\fServerStatus\x12 \n" +
 	"\x04peer\x18\x01 \x01(\v2\f.furrow.PeerR\x04peer\x12\x12\n" +
@@ -1791,7 +1996,7 @@ const file_admin_proto_rawDesc = "" +
 	"\vunavailable\x18\x03 \x01(\x04R\vunavailable\x12\x18\n" +
 	"\adamaged\x18\x04 \x01(\x04R\adamaged\x12\x18\n" +
 	"\achecked\x18\x05 \x01(\x10R\achecked\x12#\n" +
-	"\rmost_replicas\x18\x06 \x01(\rR\fmostReplicas\"\x88\x02\n" +
+	"\rmost_replicas\x18\x06 \x01(\rR\fmostReplicas\"\xdb\x02\n" +
 	"\vStatusReply\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12.\n" +
 	"\aservers\x18\x02 \x03(\v2\x14.furrow.ServerStatusR\aservers\x12\x18\n" +
@@ -1799,7 +2004,24 @@ const file_admin_proto_rawDesc = "" +
 	"\x06policy\x18\x04 \x01(\v2\x0e.furrow.PolicyR\x06policy\x12)\n" +
 	"\x05space\x18\x05 \x01(\v2\x13.furrow.StatFSReplyR\x05space\x12&\n" +
 	"\x06health\x18\x06 \x01(\v2\x0e.furrow.HealthR\x06health\x12\x1a\n" +
-	"\bwarnings\x18\a \x03(\tR\bwarnings\"q\n" +
+	"\bwarnings\x18\a \x03(\tR\bwarnings\x12&\n" +
+	"\x04gfmd\x18\b \x03(\v2\x12.furrow.MetaStatusR\x04gfmd\x12)\n" +
+	"\x05store\x18\t \x01(\v2\x13.furrow.StoreStatusR\x05store\"\x94\x01\n" +
+	"\n" +
+	"MetaStatus\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12.\n" +
+	"\x05state\x18\x02 \x01(\x0e2\x18.furrow.MetaStatus.StateR\x05state\"<\n" +
+	"\x05State\x12\x0e\n" +
+	"\n" +
+	"STATE_DOWN\x10\x00\x12\x11\n" +
+	"\rSTATE_STANDBY\x10\x01\x12\x10\n" +
+	"\fSTATE_ACTIVE\x10\x02\"\x7f\n" +
+	"\vStoreStatus\x12\x16\n" +
+	"\x06engine\x18\x01 \x01(\tR\x06engine\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
+	"\x04host\x18\x03 \x01(\tR\x04host\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\x12\x14\n" +
+	"\x05quota\x18\x05 \x01(\x04R\x05quota\"q\n" +
 	"\x06Policy\x12\x1a\n" +
 	"\breplicas\x18\x01 \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
@@ -1891,120 +2113,126 @@ const file_admin_proto_rawDesc = "" +
 	"\x11PROBLEM_MISPLACED\x10\x05B(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_admin_proto_rawDescOnce sync.Once
-	file_admin_proto_rawDescData []byte
+	file_internal_pb_admin_proto_rawDescOnce sync.Once
+	file_internal_pb_admin_proto_rawDescData []byte
 )
 
-func file_admin_proto_rawDescGZIP() []byte {
-	file_admin_proto_rawDescOnce.Do(func() {
-		file_admin_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_admin_proto_rawDesc), len(file_admin_proto_rawDesc)))
+func file_internal_pb_admin_proto_rawDescGZIP() []byte {
+	file_internal_pb_admin_proto_rawDescOnce.Do(func() {
+		file_internal_pb_admin_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_admin_proto_rawDesc), len(file_internal_pb_admin_proto_rawDesc)))
 	})
-	return file_admin_proto_rawDescData
+	return file_internal_pb_admin_proto_rawDescData
 }
 
-var file_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
-var file_admin_proto_goTypes = []any{
+var file_internal_pb_admin_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_pb_admin_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_internal_pb_admin_proto_goTypes = []any{
 	(Problem)(0),             // 0: furrow.Problem
-	(*Restarts)(nil),         // 1: furrow.Restarts
-	(*RegisterRequest)(nil),  // 2: furrow.RegisterRequest
-	(*RegisterReply)(nil),    // 3: furrow.RegisterReply
-	(*HeartbeatRequest)(nil), // 4: furrow.HeartbeatRequest
-	(*HeartbeatReply)(nil),   // 5: furrow.HeartbeatReply
-	(*ServerStatus)(nil),     // 6: furrow.ServerStatus
-	(*Health)(nil),           // 7: furrow.Health
-	(*StatusReply)(nil),      // 8: furrow.StatusReply
-	(*Policy)(nil),           // 9: furrow.Policy
-	(*PolicyRequest)(nil),    // 10: furrow.PolicyRequest
-	(*PolicyReply)(nil),      // 11: furrow.PolicyReply
-	(*Usage)(nil),            // 12: furrow.Usage
-	(*QuotaRequest)(nil),     // 13: furrow.QuotaRequest
-	(*QuotaReply)(nil),       // 14: furrow.QuotaReply
-	(*WhereRequest)(nil),     // 15: furrow.WhereRequest
-	(*WhereReply)(nil),       // 16: furrow.WhereReply
-	(*Finding)(nil),          // 17: furrow.Finding
-	(*StepRequest)(nil),      // 18: furrow.StepRequest
-	(*StepCursor)(nil),       // 19: furrow.StepCursor
-	(*StepReply)(nil),        // 20: furrow.StepReply
-	(*WhereReply_Chunk)(nil), // 21: furrow.WhereReply.Chunk
-	nil,                      // 22: furrow.StepCursor.StoredEntry
-	(*Moment)(nil),           // 23: furrow.Moment
-	(*Key)(nil),              // 24: furrow.Key
-	(*Space)(nil),            // 25: furrow.Space
-	(*ChunkName)(nil),        // 26: furrow.ChunkName
-	(*Traffic)(nil),          // 27: furrow.Traffic
-	(*Peer)(nil),             // 28: furrow.Peer
-	(*StatFSReply)(nil),      // 29: furrow.StatFSReply
-	(Encoding)(0),            // 30: furrow.Encoding
-	(*Header)(nil),           // 31: furrow.Header
-	(*AsideFile)(nil),        // 32: furrow.AsideFile
+	(MetaStatus_State)(0),    // 1: furrow.MetaStatus.State
+	(*Restarts)(nil),         // 2: furrow.Restarts
+	(*RegisterRequest)(nil),  // 3: furrow.RegisterRequest
+	(*RegisterReply)(nil),    // 4: furrow.RegisterReply
+	(*HeartbeatRequest)(nil), // 5: furrow.HeartbeatRequest
+	(*HeartbeatReply)(nil),   // 6: furrow.HeartbeatReply
+	(*ServerStatus)(nil),     // 7: furrow.ServerStatus
+	(*Health)(nil),           // 8: furrow.Health
+	(*StatusReply)(nil),      // 9: furrow.StatusReply
+	(*MetaStatus)(nil),       // 10: furrow.MetaStatus
+	(*StoreStatus)(nil),      // 11: furrow.StoreStatus
+	(*Policy)(nil),           // 12: furrow.Policy
+	(*PolicyRequest)(nil),    // 13: furrow.PolicyRequest
+	(*PolicyReply)(nil),      // 14: furrow.PolicyReply
+	(*Usage)(nil),            // 15: furrow.Usage
+	(*QuotaRequest)(nil),     // 16: furrow.QuotaRequest
+	(*QuotaReply)(nil),       // 17: furrow.QuotaReply
+	(*WhereRequest)(nil),     // 18: furrow.WhereRequest
+	(*WhereReply)(nil),       // 19: furrow.WhereReply
+	(*Finding)(nil),          // 20: furrow.Finding
+	(*StepRequest)(nil),      // 21: furrow.StepRequest
+	(*StepCursor)(nil),       // 22: furrow.StepCursor
+	(*StepReply)(nil),        // 23: furrow.StepReply
+	(*WhereReply_Chunk)(nil), // 24: furrow.WhereReply.Chunk
+	nil,                      // 25: furrow.StepCursor.StoredEntry
+	(*Moment)(nil),           // 26: furrow.Moment
+	(*Key)(nil),              // 27: furrow.Key
+	(*Space)(nil),            // 28: furrow.Space
+	(*ChunkName)(nil),        // 29: furrow.ChunkName
+	(*Traffic)(nil),          // 30: furrow.Traffic
+	(*Peer)(nil),             // 31: furrow.Peer
+	(*StatFSReply)(nil),      // 32: furrow.StatFSReply
+	(Encoding)(0),            // 33: furrow.Encoding
+	(*Header)(nil),           // 34: furrow.Header
+	(*AsideFile)(nil),        // 35: furrow.AsideFile
 }
-var file_admin_proto_depIdxs = []int32{
-	1,  // 0: furrow.RegisterRequest.restarts:type_name -> furrow.Restarts
-	23, // 1: furrow.RegisterRequest.moment:type_name -> furrow.Moment
-	24, // 2: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
-	24, // 3: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
-	23, // 4: furrow.RegisterReply.moment:type_name -> furrow.Moment
-	25, // 5: furrow.HeartbeatRequest.space:type_name -> furrow.Space
-	26, // 6: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
-	27, // 7: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
-	23, // 8: furrow.HeartbeatReply.moment:type_name -> furrow.Moment
-	28, // 9: furrow.ServerStatus.peer:type_name -> furrow.Peer
-	25, // 10: furrow.ServerStatus.space:type_name -> furrow.Space
-	27, // 11: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
-	6,  // 12: furrow.StatusReply.servers:type_name -> furrow.ServerStatus
-	9,  // 13: furrow.StatusReply.policy:type_name -> furrow.Policy
-	29, // 14: furrow.StatusReply.space:type_name -> furrow.StatFSReply
-	7,  // 15: furrow.StatusReply.health:type_name -> furrow.Health
-	30, // 16: furrow.Policy.encoding:type_name -> furrow.Encoding
-	31, // 17: furrow.PolicyRequest.header:type_name -> furrow.Header
-	30, // 18: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
-	9,  // 19: furrow.PolicyReply.own:type_name -> furrow.Policy
-	9,  // 20: furrow.PolicyReply.effective:type_name -> furrow.Policy
-	31, // 21: furrow.QuotaRequest.header:type_name -> furrow.Header
-	12, // 22: furrow.QuotaReply.limit:type_name -> furrow.Usage
-	12, // 23: furrow.QuotaReply.used:type_name -> furrow.Usage
-	31, // 24: furrow.WhereRequest.header:type_name -> furrow.Header
-	21, // 25: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
-	0,  // 26: furrow.Finding.problem:type_name -> furrow.Problem
-	26, // 27: furrow.Finding.chunk:type_name -> furrow.ChunkName
-	22, // 28: furrow.StepCursor.stored:type_name -> furrow.StepCursor.StoredEntry
-	32, // 29: furrow.StepCursor.aside:type_name -> furrow.AsideFile
-	17, // 30: furrow.StepReply.findings:type_name -> furrow.Finding
-	31, // [31:31] is the sub-list for method output_type
-	31, // [31:31] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+var file_internal_pb_admin_proto_depIdxs = []int32{
+	2,  // 0: furrow.RegisterRequest.restarts:type_name -> furrow.Restarts
+	26, // 1: furrow.RegisterRequest.moment:type_name -> furrow.Moment
+	27, // 2: furrow.RegisterReply.credential_keys:type_name -> furrow.Key
+	27, // 3: furrow.RegisterReply.grant_keys:type_name -> furrow.Key
+	26, // 4: furrow.RegisterReply.moment:type_name -> furrow.Moment
+	28, // 5: furrow.HeartbeatRequest.space:type_name -> furrow.Space
+	29, // 6: furrow.HeartbeatRequest.damaged:type_name -> furrow.ChunkName
+	30, // 7: furrow.HeartbeatRequest.traffic:type_name -> furrow.Traffic
+	26, // 8: furrow.HeartbeatReply.moment:type_name -> furrow.Moment
+	31, // 9: furrow.ServerStatus.peer:type_name -> furrow.Peer
+	28, // 10: furrow.ServerStatus.space:type_name -> furrow.Space
+	30, // 11: furrow.ServerStatus.traffic:type_name -> furrow.Traffic
+	7,  // 12: furrow.StatusReply.servers:type_name -> furrow.ServerStatus
+	12, // 13: furrow.StatusReply.policy:type_name -> furrow.Policy
+	32, // 14: furrow.StatusReply.space:type_name -> furrow.StatFSReply
+	8,  // 15: furrow.StatusReply.health:type_name -> furrow.Health
+	10, // 16: furrow.StatusReply.gfmd:type_name -> furrow.MetaStatus
+	11, // 17: furrow.StatusReply.store:type_name -> furrow.StoreStatus
+	1,  // 18: furrow.MetaStatus.state:type_name -> furrow.MetaStatus.State
+	33, // 19: furrow.Policy.encoding:type_name -> furrow.Encoding
+	34, // 20: furrow.PolicyRequest.header:type_name -> furrow.Header
+	33, // 21: furrow.PolicyRequest.encoding:type_name -> furrow.Encoding
+	12, // 22: furrow.PolicyReply.own:type_name -> furrow.Policy
+	12, // 23: furrow.PolicyReply.effective:type_name -> furrow.Policy
+	34, // 24: furrow.QuotaRequest.header:type_name -> furrow.Header
+	15, // 25: furrow.QuotaReply.limit:type_name -> furrow.Usage
+	15, // 26: furrow.QuotaReply.used:type_name -> furrow.Usage
+	34, // 27: furrow.WhereRequest.header:type_name -> furrow.Header
+	24, // 28: furrow.WhereReply.chunks:type_name -> furrow.WhereReply.Chunk
+	0,  // 29: furrow.Finding.problem:type_name -> furrow.Problem
+	29, // 30: furrow.Finding.chunk:type_name -> furrow.ChunkName
+	25, // 31: furrow.StepCursor.stored:type_name -> furrow.StepCursor.StoredEntry
+	35, // 32: furrow.StepCursor.aside:type_name -> furrow.AsideFile
+	20, // 33: furrow.StepReply.findings:type_name -> furrow.Finding
+	34, // [34:34] is the sub-list for method output_type
+	34, // [34:34] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
-func init() { file_admin_proto_init() }
-func file_admin_proto_init() {
-	if File_admin_proto != nil {
+func init() { file_internal_pb_admin_proto_init() }
+func file_internal_pb_admin_proto_init() {
+	if File_internal_pb_admin_proto != nil {
 		return
 	}
-	file_backup_proto_init()
-	file_data_proto_init()
-	file_meta_proto_init()
-	file_rpc_proto_init()
-	file_admin_proto_msgTypes[9].OneofWrappers = []any{}
-	file_admin_proto_msgTypes[12].OneofWrappers = []any{}
+	file_internal_pb_backup_proto_init()
+	file_internal_pb_data_proto_init()
+	file_internal_pb_meta_proto_init()
+	file_internal_pb_rpc_proto_init()
+	file_internal_pb_admin_proto_msgTypes[11].OneofWrappers = []any{}
+	file_internal_pb_admin_proto_msgTypes[14].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_admin_proto_rawDesc), len(file_admin_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   22,
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_admin_proto_rawDesc), len(file_internal_pb_admin_proto_rawDesc)),
+			NumEnums:      2,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_admin_proto_goTypes,
-		DependencyIndexes: file_admin_proto_depIdxs,
-		EnumInfos:         file_admin_proto_enumTypes,
-		MessageInfos:      file_admin_proto_msgTypes,
+		GoTypes:           file_internal_pb_admin_proto_goTypes,
+		DependencyIndexes: file_internal_pb_admin_proto_depIdxs,
+		EnumInfos:         file_internal_pb_admin_proto_enumTypes,
+		MessageInfos:      file_internal_pb_admin_proto_msgTypes,
 	}.Build()
-	File_admin_proto = out.File
-	file_admin_proto_goTypes = nil
-	file_admin_proto_depIdxs = nil
+	File_internal_pb_admin_proto = out.File
+	file_internal_pb_admin_proto_goTypes = nil
+	file_internal_pb_admin_proto_depIdxs = nil
 }

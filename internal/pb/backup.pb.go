@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: backup.proto
+// source: internal/pb/backup.proto
 
 package pb
 
@@ -39,7 +39,7 @@ type Moment struct {
 
 func (x *Moment) Reset() {
 	*x = Moment{}
-	mi := &file_backup_proto_msgTypes[0]
+	mi := &file_internal_pb_backup_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -51,7 +51,7 @@ func (x *Moment) String() string {
 func (*Moment) ProtoMessage() {}
 
 func (x *Moment) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[0]
+	mi := &file_internal_pb_backup_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -64,7 +64,7 @@ func (x *Moment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Moment.ProtoReflect.Descriptor instead.
 func (*Moment) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Moment) GetRun() uint64 {
@@ -106,7 +106,7 @@ type DumpHeader struct {
 
 func (x *DumpHeader) Reset() {
 	*x = DumpHeader{}
-	mi := &file_backup_proto_msgTypes[1]
+	mi := &file_internal_pb_backup_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -118,7 +118,7 @@ func (x *DumpHeader) String() string {
 func (*DumpHeader) ProtoMessage() {}
 
 func (x *DumpHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[1]
+	mi := &file_internal_pb_backup_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -131,7 +131,7 @@ func (x *DumpHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DumpHeader.ProtoReflect.Descriptor instead.
 func (*DumpHeader) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *DumpHeader) GetCluster() []byte {
@@ -160,7 +160,7 @@ type DumpRequest struct {
 
 func (x *DumpRequest) Reset() {
 	*x = DumpRequest{}
-	mi := &file_backup_proto_msgTypes[2]
+	mi := &file_internal_pb_backup_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -172,7 +172,7 @@ func (x *DumpRequest) String() string {
 func (*DumpRequest) ProtoMessage() {}
 
 func (x *DumpRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[2]
+	mi := &file_internal_pb_backup_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -185,7 +185,7 @@ func (x *DumpRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DumpRequest.ProtoReflect.Descriptor instead.
 func (*DumpRequest) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *DumpRequest) GetDump() uint64 {
@@ -212,7 +212,7 @@ type DumpReply struct {
 
 func (x *DumpReply) Reset() {
 	*x = DumpReply{}
-	mi := &file_backup_proto_msgTypes[3]
+	mi := &file_internal_pb_backup_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -224,7 +224,7 @@ func (x *DumpReply) String() string {
 func (*DumpReply) ProtoMessage() {}
 
 func (x *DumpReply) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[3]
+	mi := &file_internal_pb_backup_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -237,7 +237,7 @@ func (x *DumpReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DumpReply.ProtoReflect.Descriptor instead.
 func (*DumpReply) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *DumpReply) GetData() []byte {
@@ -258,7 +258,7 @@ type AsideFile struct {
 
 func (x *AsideFile) Reset() {
 	*x = AsideFile{}
-	mi := &file_backup_proto_msgTypes[4]
+	mi := &file_internal_pb_backup_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -270,7 +270,7 @@ func (x *AsideFile) String() string {
 func (*AsideFile) ProtoMessage() {}
 
 func (x *AsideFile) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[4]
+	mi := &file_internal_pb_backup_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -283,7 +283,7 @@ func (x *AsideFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AsideFile.ProtoReflect.Descriptor instead.
 func (*AsideFile) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *AsideFile) GetBatch() uint32 {
@@ -316,7 +316,7 @@ type AsideCopy struct {
 
 func (x *AsideCopy) Reset() {
 	*x = AsideCopy{}
-	mi := &file_backup_proto_msgTypes[5]
+	mi := &file_internal_pb_backup_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -328,7 +328,7 @@ func (x *AsideCopy) String() string {
 func (*AsideCopy) ProtoMessage() {}
 
 func (x *AsideCopy) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[5]
+	mi := &file_internal_pb_backup_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -341,7 +341,7 @@ func (x *AsideCopy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AsideCopy.ProtoReflect.Descriptor instead.
 func (*AsideCopy) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *AsideCopy) GetFile() *AsideFile {
@@ -389,7 +389,7 @@ type ListAsideRequest struct {
 
 func (x *ListAsideRequest) Reset() {
 	*x = ListAsideRequest{}
-	mi := &file_backup_proto_msgTypes[6]
+	mi := &file_internal_pb_backup_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -401,7 +401,7 @@ func (x *ListAsideRequest) String() string {
 func (*ListAsideRequest) ProtoMessage() {}
 
 func (x *ListAsideRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[6]
+	mi := &file_internal_pb_backup_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -414,7 +414,7 @@ func (x *ListAsideRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAsideRequest.ProtoReflect.Descriptor instead.
 func (*ListAsideRequest) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListAsideRequest) GetAfter() *AsideFile {
@@ -434,7 +434,7 @@ type ListAsideReply struct {
 
 func (x *ListAsideReply) Reset() {
 	*x = ListAsideReply{}
-	mi := &file_backup_proto_msgTypes[7]
+	mi := &file_internal_pb_backup_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -446,7 +446,7 @@ func (x *ListAsideReply) String() string {
 func (*ListAsideReply) ProtoMessage() {}
 
 func (x *ListAsideReply) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[7]
+	mi := &file_internal_pb_backup_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -459,7 +459,7 @@ func (x *ListAsideReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAsideReply.ProtoReflect.Descriptor instead.
 func (*ListAsideReply) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListAsideReply) GetCopies() []*AsideCopy {
@@ -488,7 +488,7 @@ type PlaceRequest struct {
 
 func (x *PlaceRequest) Reset() {
 	*x = PlaceRequest{}
-	mi := &file_backup_proto_msgTypes[8]
+	mi := &file_internal_pb_backup_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -500,7 +500,7 @@ func (x *PlaceRequest) String() string {
 func (*PlaceRequest) ProtoMessage() {}
 
 func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[8]
+	mi := &file_internal_pb_backup_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -513,7 +513,7 @@ func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlaceRequest.ProtoReflect.Descriptor instead.
 func (*PlaceRequest) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *PlaceRequest) GetOrder() *Order {
@@ -595,7 +595,7 @@ type KeptRecord struct {
 
 func (x *KeptRecord) Reset() {
 	*x = KeptRecord{}
-	mi := &file_backup_proto_msgTypes[9]
+	mi := &file_internal_pb_backup_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -607,7 +607,7 @@ func (x *KeptRecord) String() string {
 func (*KeptRecord) ProtoMessage() {}
 
 func (x *KeptRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_backup_proto_msgTypes[9]
+	mi := &file_internal_pb_backup_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -620,7 +620,7 @@ func (x *KeptRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptRecord.ProtoReflect.Descriptor instead.
 func (*KeptRecord) Descriptor() ([]byte, []int) {
-	return file_backup_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_backup_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *KeptRecord) GetOrigin() uint64 {
@@ -644,12 +644,11 @@ func (x *KeptRecord) GetCut() uint64 {
 	return 0
 }
 
-var File_backup_proto protoreflect.FileDescriptor
+var File_internal_pb_backup_proto protoreflect.FileDescriptor
 
-const file_backup_proto_rawDesc = "" +
+const file_internal_pb_backup_proto_rawDesc = "" +
 	"\n" +
-	"\fbackup.proto\x12\x06furrow\x1a\n" +
-	"data.proto\"Z\n" +
+	"\x18internal/pb/backup.proto\x12\x06furrow\x1a\x16internal/pb/data.proto\"Z\n" +
 	"\x06Moment\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x12\n" +
 	"\x04tick\x18\x02 \x01(\x04R\x04tick\x12\x12\n" +
@@ -692,19 +691,19 @@ const file_backup_proto_rawDesc = "" +
 	"\x04_cutB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_backup_proto_rawDescOnce sync.Once
-	file_backup_proto_rawDescData []byte
+	file_internal_pb_backup_proto_rawDescOnce sync.Once
+	file_internal_pb_backup_proto_rawDescData []byte
 )
 
-func file_backup_proto_rawDescGZIP() []byte {
-	file_backup_proto_rawDescOnce.Do(func() {
-		file_backup_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_backup_proto_rawDesc), len(file_backup_proto_rawDesc)))
+func file_internal_pb_backup_proto_rawDescGZIP() []byte {
+	file_internal_pb_backup_proto_rawDescOnce.Do(func() {
+		file_internal_pb_backup_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_backup_proto_rawDesc), len(file_internal_pb_backup_proto_rawDesc)))
 	})
-	return file_backup_proto_rawDescData
+	return file_internal_pb_backup_proto_rawDescData
 }
 
-var file_backup_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
-var file_backup_proto_goTypes = []any{
+var file_internal_pb_backup_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_pb_backup_proto_goTypes = []any{
 	(*Moment)(nil),           // 0: furrow.Moment
 	(*DumpHeader)(nil),       // 1: furrow.DumpHeader
 	(*DumpRequest)(nil),      // 2: furrow.DumpRequest
@@ -719,7 +718,7 @@ var file_backup_proto_goTypes = []any{
 	(*CopyState)(nil),        // 11: furrow.CopyState
 	(*Order)(nil),            // 12: furrow.Order
 }
-var file_backup_proto_depIdxs = []int32{
+var file_internal_pb_backup_proto_depIdxs = []int32{
 	4,  // 0: furrow.AsideCopy.file:type_name -> furrow.AsideFile
 	10, // 1: furrow.AsideCopy.name:type_name -> furrow.ChunkName
 	11, // 2: furrow.AsideCopy.state:type_name -> furrow.CopyState
@@ -736,32 +735,32 @@ var file_backup_proto_depIdxs = []int32{
 	0,  // [0:9] is the sub-list for field type_name
 }
 
-func init() { file_backup_proto_init() }
-func file_backup_proto_init() {
-	if File_backup_proto != nil {
+func init() { file_internal_pb_backup_proto_init() }
+func file_internal_pb_backup_proto_init() {
+	if File_internal_pb_backup_proto != nil {
 		return
 	}
-	file_data_proto_init()
-	file_backup_proto_msgTypes[8].OneofWrappers = []any{
+	file_internal_pb_data_proto_init()
+	file_internal_pb_backup_proto_msgTypes[8].OneofWrappers = []any{
 		(*PlaceRequest_Aside)(nil),
 		(*PlaceRequest_Chunk)(nil),
 	}
-	file_backup_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_pb_backup_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_backup_proto_rawDesc), len(file_backup_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_backup_proto_rawDesc), len(file_internal_pb_backup_proto_rawDesc)),
 			NumEnums:      0,
 			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_backup_proto_goTypes,
-		DependencyIndexes: file_backup_proto_depIdxs,
-		MessageInfos:      file_backup_proto_msgTypes,
+		GoTypes:           file_internal_pb_backup_proto_goTypes,
+		DependencyIndexes: file_internal_pb_backup_proto_depIdxs,
+		MessageInfos:      file_internal_pb_backup_proto_msgTypes,
 	}.Build()
-	File_backup_proto = out.File
-	file_backup_proto_goTypes = nil
-	file_backup_proto_depIdxs = nil
+	File_internal_pb_backup_proto = out.File
+	file_internal_pb_backup_proto_goTypes = nil
+	file_internal_pb_backup_proto_depIdxs = nil
 }

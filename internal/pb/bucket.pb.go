@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: bucket.proto
+// source: internal/pb/bucket.proto
 
 package pb
 
@@ -37,7 +37,7 @@ type BucketOwner struct {
 
 func (x *BucketOwner) Reset() {
 	*x = BucketOwner{}
-	mi := &file_bucket_proto_msgTypes[0]
+	mi := &file_internal_pb_bucket_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -49,7 +49,7 @@ func (x *BucketOwner) String() string {
 func (*BucketOwner) ProtoMessage() {}
 
 func (x *BucketOwner) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[0]
+	mi := &file_internal_pb_bucket_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -62,7 +62,7 @@ func (x *BucketOwner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketOwner.ProtoReflect.Descriptor instead.
 func (*BucketOwner) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *BucketOwner) GetNumber() uint64 {
@@ -110,7 +110,7 @@ type BucketRun struct {
 
 func (x *BucketRun) Reset() {
 	*x = BucketRun{}
-	mi := &file_bucket_proto_msgTypes[1]
+	mi := &file_internal_pb_bucket_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -122,7 +122,7 @@ func (x *BucketRun) String() string {
 func (*BucketRun) ProtoMessage() {}
 
 func (x *BucketRun) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[1]
+	mi := &file_internal_pb_bucket_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -135,7 +135,7 @@ func (x *BucketRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketRun.ProtoReflect.Descriptor instead.
 func (*BucketRun) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *BucketRun) GetNumber() uint64 {
@@ -185,7 +185,7 @@ type BucketObject struct {
 
 func (x *BucketObject) Reset() {
 	*x = BucketObject{}
-	mi := &file_bucket_proto_msgTypes[2]
+	mi := &file_internal_pb_bucket_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -197,7 +197,7 @@ func (x *BucketObject) String() string {
 func (*BucketObject) ProtoMessage() {}
 
 func (x *BucketObject) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[2]
+	mi := &file_internal_pb_bucket_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -210,7 +210,7 @@ func (x *BucketObject) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketObject.ProtoReflect.Descriptor instead.
 func (*BucketObject) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *BucketObject) GetRun() uint64 {
@@ -240,7 +240,7 @@ type BucketPageRef struct {
 
 func (x *BucketPageRef) Reset() {
 	*x = BucketPageRef{}
-	mi := &file_bucket_proto_msgTypes[3]
+	mi := &file_internal_pb_bucket_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -252,7 +252,7 @@ func (x *BucketPageRef) String() string {
 func (*BucketPageRef) ProtoMessage() {}
 
 func (x *BucketPageRef) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[3]
+	mi := &file_internal_pb_bucket_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -265,7 +265,7 @@ func (x *BucketPageRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketPageRef.ProtoReflect.Descriptor instead.
 func (*BucketPageRef) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *BucketPageRef) GetObject() *BucketObject {
@@ -299,7 +299,7 @@ type BucketPage struct {
 
 func (x *BucketPage) Reset() {
 	*x = BucketPage{}
-	mi := &file_bucket_proto_msgTypes[4]
+	mi := &file_internal_pb_bucket_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -311,7 +311,7 @@ func (x *BucketPage) String() string {
 func (*BucketPage) ProtoMessage() {}
 
 func (x *BucketPage) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[4]
+	mi := &file_internal_pb_bucket_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -324,7 +324,7 @@ func (x *BucketPage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketPage.ProtoReflect.Descriptor instead.
 func (*BucketPage) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *BucketPage) GetItems() []*BucketPage_Item {
@@ -361,7 +361,7 @@ type BucketInode struct {
 
 func (x *BucketInode) Reset() {
 	*x = BucketInode{}
-	mi := &file_bucket_proto_msgTypes[5]
+	mi := &file_internal_pb_bucket_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -373,7 +373,7 @@ func (x *BucketInode) String() string {
 func (*BucketInode) ProtoMessage() {}
 
 func (x *BucketInode) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[5]
+	mi := &file_internal_pb_bucket_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -386,7 +386,7 @@ func (x *BucketInode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketInode.ProtoReflect.Descriptor instead.
 func (*BucketInode) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *BucketInode) GetMode() uint32 {
@@ -503,7 +503,7 @@ type BucketEntry struct {
 
 func (x *BucketEntry) Reset() {
 	*x = BucketEntry{}
-	mi := &file_bucket_proto_msgTypes[6]
+	mi := &file_internal_pb_bucket_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -515,7 +515,7 @@ func (x *BucketEntry) String() string {
 func (*BucketEntry) ProtoMessage() {}
 
 func (x *BucketEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[6]
+	mi := &file_internal_pb_bucket_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -528,7 +528,7 @@ func (x *BucketEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketEntry.ProtoReflect.Descriptor instead.
 func (*BucketEntry) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *BucketEntry) GetInode() uint64 {
@@ -553,7 +553,7 @@ type BucketPiece struct {
 
 func (x *BucketPiece) Reset() {
 	*x = BucketPiece{}
-	mi := &file_bucket_proto_msgTypes[7]
+	mi := &file_internal_pb_bucket_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -565,7 +565,7 @@ func (x *BucketPiece) String() string {
 func (*BucketPiece) ProtoMessage() {}
 
 func (x *BucketPiece) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[7]
+	mi := &file_internal_pb_bucket_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -578,7 +578,7 @@ func (x *BucketPiece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketPiece.ProtoReflect.Descriptor instead.
 func (*BucketPiece) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *BucketPiece) GetIndex() uint32 {
@@ -632,7 +632,7 @@ type BucketChunk struct {
 
 func (x *BucketChunk) Reset() {
 	*x = BucketChunk{}
-	mi := &file_bucket_proto_msgTypes[8]
+	mi := &file_internal_pb_bucket_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -644,7 +644,7 @@ func (x *BucketChunk) String() string {
 func (*BucketChunk) ProtoMessage() {}
 
 func (x *BucketChunk) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[8]
+	mi := &file_internal_pb_bucket_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -657,7 +657,7 @@ func (x *BucketChunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketChunk.ProtoReflect.Descriptor instead.
 func (*BucketChunk) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BucketChunk) GetLength() uint32 {
@@ -705,7 +705,7 @@ type BucketUse struct {
 
 func (x *BucketUse) Reset() {
 	*x = BucketUse{}
-	mi := &file_bucket_proto_msgTypes[9]
+	mi := &file_internal_pb_bucket_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -717,7 +717,7 @@ func (x *BucketUse) String() string {
 func (*BucketUse) ProtoMessage() {}
 
 func (x *BucketUse) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[9]
+	mi := &file_internal_pb_bucket_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -730,7 +730,7 @@ func (x *BucketUse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketUse.ProtoReflect.Descriptor instead.
 func (*BucketUse) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *BucketUse) GetPieces() uint64 {
@@ -753,7 +753,7 @@ type BucketPage_Item struct {
 
 func (x *BucketPage_Item) Reset() {
 	*x = BucketPage_Item{}
-	mi := &file_bucket_proto_msgTypes[10]
+	mi := &file_internal_pb_bucket_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -765,7 +765,7 @@ func (x *BucketPage_Item) String() string {
 func (*BucketPage_Item) ProtoMessage() {}
 
 func (x *BucketPage_Item) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[10]
+	mi := &file_internal_pb_bucket_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -778,7 +778,7 @@ func (x *BucketPage_Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketPage_Item.ProtoReflect.Descriptor instead.
 func (*BucketPage_Item) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{4, 0}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{4, 0}
 }
 
 func (x *BucketPage_Item) GetKey() []byte {
@@ -812,7 +812,7 @@ type BucketInode_Xattr struct {
 
 func (x *BucketInode_Xattr) Reset() {
 	*x = BucketInode_Xattr{}
-	mi := &file_bucket_proto_msgTypes[11]
+	mi := &file_internal_pb_bucket_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -824,7 +824,7 @@ func (x *BucketInode_Xattr) String() string {
 func (*BucketInode_Xattr) ProtoMessage() {}
 
 func (x *BucketInode_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_bucket_proto_msgTypes[11]
+	mi := &file_internal_pb_bucket_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -837,7 +837,7 @@ func (x *BucketInode_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BucketInode_Xattr.ProtoReflect.Descriptor instead.
 func (*BucketInode_Xattr) Descriptor() ([]byte, []int) {
-	return file_bucket_proto_rawDescGZIP(), []int{5, 0}
+	return file_internal_pb_bucket_proto_rawDescGZIP(), []int{5, 0}
 }
 
 func (x *BucketInode_Xattr) GetName() []byte {
@@ -854,11 +854,11 @@ func (x *BucketInode_Xattr) GetValue() []byte {
 	return nil
 }
 
-var File_bucket_proto protoreflect.FileDescriptor
+var File_internal_pb_bucket_proto protoreflect.FileDescriptor
 
-const file_bucket_proto_rawDesc = "" +
+const file_internal_pb_bucket_proto_rawDesc = "" +
 	"\n" +
-	"\fbucket.proto\x12\x06furrow\"m\n" +
+	"\x18internal/pb/bucket.proto\x12\x06furrow\"m\n" +
 	"\vBucketOwner\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x16\n" +
 	"\x06writer\x18\x02 \x01(\x06R\x06writer\x12\x18\n" +
@@ -925,19 +925,19 @@ const file_bucket_proto_rawDesc = "" +
 	"\x06pieces\x18\x01 \x01(\x04R\x06piecesB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_bucket_proto_rawDescOnce sync.Once
-	file_bucket_proto_rawDescData []byte
+	file_internal_pb_bucket_proto_rawDescOnce sync.Once
+	file_internal_pb_bucket_proto_rawDescData []byte
 )
 
-func file_bucket_proto_rawDescGZIP() []byte {
-	file_bucket_proto_rawDescOnce.Do(func() {
-		file_bucket_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_bucket_proto_rawDesc), len(file_bucket_proto_rawDesc)))
+func file_internal_pb_bucket_proto_rawDescGZIP() []byte {
+	file_internal_pb_bucket_proto_rawDescOnce.Do(func() {
+		file_internal_pb_bucket_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_bucket_proto_rawDesc), len(file_internal_pb_bucket_proto_rawDesc)))
 	})
-	return file_bucket_proto_rawDescData
+	return file_internal_pb_bucket_proto_rawDescData
 }
 
-var file_bucket_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
-var file_bucket_proto_goTypes = []any{
+var file_internal_pb_bucket_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_pb_bucket_proto_goTypes = []any{
 	(*BucketOwner)(nil),       // 0: furrow.BucketOwner
 	(*BucketRun)(nil),         // 1: furrow.BucketRun
 	(*BucketObject)(nil),      // 2: furrow.BucketObject
@@ -951,7 +951,7 @@ var file_bucket_proto_goTypes = []any{
 	(*BucketPage_Item)(nil),   // 10: furrow.BucketPage.Item
 	(*BucketInode_Xattr)(nil), // 11: furrow.BucketInode.Xattr
 }
-var file_bucket_proto_depIdxs = []int32{
+var file_internal_pb_bucket_proto_depIdxs = []int32{
 	3,  // 0: furrow.BucketRun.root:type_name -> furrow.BucketPageRef
 	2,  // 1: furrow.BucketPageRef.object:type_name -> furrow.BucketObject
 	10, // 2: furrow.BucketPage.items:type_name -> furrow.BucketPage.Item
@@ -966,27 +966,27 @@ var file_bucket_proto_depIdxs = []int32{
 	0,  // [0:7] is the sub-list for field type_name
 }
 
-func init() { file_bucket_proto_init() }
-func file_bucket_proto_init() {
-	if File_bucket_proto != nil {
+func init() { file_internal_pb_bucket_proto_init() }
+func file_internal_pb_bucket_proto_init() {
+	if File_internal_pb_bucket_proto != nil {
 		return
 	}
-	file_bucket_proto_msgTypes[8].OneofWrappers = []any{}
+	file_internal_pb_bucket_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_bucket_proto_rawDesc), len(file_bucket_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_bucket_proto_rawDesc), len(file_internal_pb_bucket_proto_rawDesc)),
 			NumEnums:      0,
 			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_bucket_proto_goTypes,
-		DependencyIndexes: file_bucket_proto_depIdxs,
-		MessageInfos:      file_bucket_proto_msgTypes,
+		GoTypes:           file_internal_pb_bucket_proto_goTypes,
+		DependencyIndexes: file_internal_pb_bucket_proto_depIdxs,
+		MessageInfos:      file_internal_pb_bucket_proto_msgTypes,
 	}.Build()
-	File_bucket_proto = out.File
-	file_bucket_proto_goTypes = nil
-	file_bucket_proto_depIdxs = nil
+	File_internal_pb_bucket_proto = out.File
+	file_internal_pb_bucket_proto_goTypes = nil
+	file_internal_pb_bucket_proto_depIdxs = nil
 }

@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: cloud.proto
+// source: internal/pb/cloud.proto
 
 package pb
 
@@ -71,11 +71,11 @@ func (x CloudState) String() string {
 }
 
 func (CloudState) Descriptor() protoreflect.EnumDescriptor {
-	return file_cloud_proto_enumTypes[0].Descriptor()
+	return file_internal_pb_cloud_proto_enumTypes[0].Descriptor()
 }
 
 func (CloudState) Type() protoreflect.EnumType {
-	return &file_cloud_proto_enumTypes[0]
+	return &file_internal_pb_cloud_proto_enumTypes[0]
 }
 
 func (x CloudState) Number() protoreflect.EnumNumber {
@@ -84,7 +84,7 @@ func (x CloudState) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use CloudState.Descriptor instead.
 func (CloudState) EnumDescriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{0}
 }
 
 type CloudRun_Outcome int32
@@ -128,11 +128,11 @@ func (x CloudRun_Outcome) String() string {
 }
 
 func (CloudRun_Outcome) Descriptor() protoreflect.EnumDescriptor {
-	return file_cloud_proto_enumTypes[1].Descriptor()
+	return file_internal_pb_cloud_proto_enumTypes[1].Descriptor()
 }
 
 func (CloudRun_Outcome) Type() protoreflect.EnumType {
-	return &file_cloud_proto_enumTypes[1]
+	return &file_internal_pb_cloud_proto_enumTypes[1]
 }
 
 func (x CloudRun_Outcome) Number() protoreflect.EnumNumber {
@@ -141,7 +141,7 @@ func (x CloudRun_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use CloudRun_Outcome.Descriptor instead.
 func (CloudRun_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{2, 0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{2, 0}
 }
 
 type CloudRun_Cause int32
@@ -183,11 +183,11 @@ func (x CloudRun_Cause) String() string {
 }
 
 func (CloudRun_Cause) Descriptor() protoreflect.EnumDescriptor {
-	return file_cloud_proto_enumTypes[2].Descriptor()
+	return file_internal_pb_cloud_proto_enumTypes[2].Descriptor()
 }
 
 func (CloudRun_Cause) Type() protoreflect.EnumType {
-	return &file_cloud_proto_enumTypes[2]
+	return &file_internal_pb_cloud_proto_enumTypes[2]
 }
 
 func (x CloudRun_Cause) Number() protoreflect.EnumNumber {
@@ -196,7 +196,7 @@ func (x CloudRun_Cause) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use CloudRun_Cause.Descriptor instead.
 func (CloudRun_Cause) EnumDescriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{2, 1}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{2, 1}
 }
 
 type CloudAddRequest_Way int32
@@ -232,11 +232,11 @@ func (x CloudAddRequest_Way) String() string {
 }
 
 func (CloudAddRequest_Way) Descriptor() protoreflect.EnumDescriptor {
-	return file_cloud_proto_enumTypes[3].Descriptor()
+	return file_internal_pb_cloud_proto_enumTypes[3].Descriptor()
 }
 
 func (CloudAddRequest_Way) Type() protoreflect.EnumType {
-	return &file_cloud_proto_enumTypes[3]
+	return &file_internal_pb_cloud_proto_enumTypes[3]
 }
 
 func (x CloudAddRequest_Way) Number() protoreflect.EnumNumber {
@@ -245,7 +245,7 @@ func (x CloudAddRequest_Way) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use CloudAddRequest_Way.Descriptor instead.
 func (CloudAddRequest_Way) EnumDescriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{7, 0}
 }
 
 type SnapshotRequest_Step int32
@@ -291,11 +291,11 @@ func (x SnapshotRequest_Step) String() string {
 }
 
 func (SnapshotRequest_Step) Descriptor() protoreflect.EnumDescriptor {
-	return file_cloud_proto_enumTypes[4].Descriptor()
+	return file_internal_pb_cloud_proto_enumTypes[4].Descriptor()
 }
 
 func (SnapshotRequest_Step) Type() protoreflect.EnumType {
-	return &file_cloud_proto_enumTypes[4]
+	return &file_internal_pb_cloud_proto_enumTypes[4]
 }
 
 func (x SnapshotRequest_Step) Number() protoreflect.EnumNumber {
@@ -304,7 +304,7 @@ func (x SnapshotRequest_Step) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use SnapshotRequest_Step.Descriptor instead.
 func (SnapshotRequest_Step) EnumDescriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{17, 0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{17, 0}
 }
 
 // Bucket is a prefix in S3. Credentials never travel: each server has its own.
@@ -322,7 +322,7 @@ type Bucket struct {
 
 func (x *Bucket) Reset() {
 	*x = Bucket{}
-	mi := &file_cloud_proto_msgTypes[0]
+	mi := &file_internal_pb_cloud_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -334,7 +334,7 @@ func (x *Bucket) String() string {
 func (*Bucket) ProtoMessage() {}
 
 func (x *Bucket) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[0]
+	mi := &file_internal_pb_cloud_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -347,7 +347,7 @@ func (x *Bucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bucket.ProtoReflect.Descriptor instead.
 func (*Bucket) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Bucket) GetName() string {
@@ -393,7 +393,7 @@ type CloudSettings struct {
 
 func (x *CloudSettings) Reset() {
 	*x = CloudSettings{}
-	mi := &file_cloud_proto_msgTypes[1]
+	mi := &file_internal_pb_cloud_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -405,7 +405,7 @@ func (x *CloudSettings) String() string {
 func (*CloudSettings) ProtoMessage() {}
 
 func (x *CloudSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[1]
+	mi := &file_internal_pb_cloud_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -418,7 +418,7 @@ func (x *CloudSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudSettings.ProtoReflect.Descriptor instead.
 func (*CloudSettings) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *CloudSettings) GetWindowNanos() int64 {
@@ -485,7 +485,7 @@ type CloudRun struct {
 
 func (x *CloudRun) Reset() {
 	*x = CloudRun{}
-	mi := &file_cloud_proto_msgTypes[2]
+	mi := &file_internal_pb_cloud_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -497,7 +497,7 @@ func (x *CloudRun) String() string {
 func (*CloudRun) ProtoMessage() {}
 
 func (x *CloudRun) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[2]
+	mi := &file_internal_pb_cloud_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -510,7 +510,7 @@ func (x *CloudRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudRun.ProtoReflect.Descriptor instead.
 func (*CloudRun) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *CloudRun) GetOutcome() CloudRun_Outcome {
@@ -657,7 +657,7 @@ type CloudTotals struct {
 
 func (x *CloudTotals) Reset() {
 	*x = CloudTotals{}
-	mi := &file_cloud_proto_msgTypes[3]
+	mi := &file_internal_pb_cloud_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -669,7 +669,7 @@ func (x *CloudTotals) String() string {
 func (*CloudTotals) ProtoMessage() {}
 
 func (x *CloudTotals) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[3]
+	mi := &file_internal_pb_cloud_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -682,7 +682,7 @@ func (x *CloudTotals) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudTotals.ProtoReflect.Descriptor instead.
 func (*CloudTotals) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *CloudTotals) GetWindows() uint64 {
@@ -786,7 +786,7 @@ type CloudRecord struct {
 
 func (x *CloudRecord) Reset() {
 	*x = CloudRecord{}
-	mi := &file_cloud_proto_msgTypes[4]
+	mi := &file_internal_pb_cloud_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -798,7 +798,7 @@ func (x *CloudRecord) String() string {
 func (*CloudRecord) ProtoMessage() {}
 
 func (x *CloudRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[4]
+	mi := &file_internal_pb_cloud_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -811,7 +811,7 @@ func (x *CloudRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudRecord.ProtoReflect.Descriptor instead.
 func (*CloudRecord) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *CloudRecord) GetTop() uint64 {
@@ -970,7 +970,7 @@ type JournalRecord struct {
 
 func (x *JournalRecord) Reset() {
 	*x = JournalRecord{}
-	mi := &file_cloud_proto_msgTypes[5]
+	mi := &file_internal_pb_cloud_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -982,7 +982,7 @@ func (x *JournalRecord) String() string {
 func (*JournalRecord) ProtoMessage() {}
 
 func (x *JournalRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[5]
+	mi := &file_internal_pb_cloud_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -995,7 +995,7 @@ func (x *JournalRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JournalRecord.ProtoReflect.Descriptor instead.
 func (*JournalRecord) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *JournalRecord) GetEpoch() uint64 {
@@ -1054,7 +1054,7 @@ type CopyRecord struct {
 
 func (x *CopyRecord) Reset() {
 	*x = CopyRecord{}
-	mi := &file_cloud_proto_msgTypes[6]
+	mi := &file_internal_pb_cloud_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1066,7 +1066,7 @@ func (x *CopyRecord) String() string {
 func (*CopyRecord) ProtoMessage() {}
 
 func (x *CopyRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[6]
+	mi := &file_internal_pb_cloud_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1079,7 +1079,7 @@ func (x *CopyRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRecord.ProtoReflect.Descriptor instead.
 func (*CopyRecord) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *CopyRecord) GetId() []byte {
@@ -1152,7 +1152,7 @@ type CloudAddRequest struct {
 
 func (x *CloudAddRequest) Reset() {
 	*x = CloudAddRequest{}
-	mi := &file_cloud_proto_msgTypes[7]
+	mi := &file_internal_pb_cloud_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1164,7 +1164,7 @@ func (x *CloudAddRequest) String() string {
 func (*CloudAddRequest) ProtoMessage() {}
 
 func (x *CloudAddRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[7]
+	mi := &file_internal_pb_cloud_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1177,7 +1177,7 @@ func (x *CloudAddRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudAddRequest.ProtoReflect.Descriptor instead.
 func (*CloudAddRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *CloudAddRequest) GetIno() uint64 {
@@ -1255,7 +1255,7 @@ type CloudLogRequest struct {
 
 func (x *CloudLogRequest) Reset() {
 	*x = CloudLogRequest{}
-	mi := &file_cloud_proto_msgTypes[8]
+	mi := &file_internal_pb_cloud_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1267,7 +1267,7 @@ func (x *CloudLogRequest) String() string {
 func (*CloudLogRequest) ProtoMessage() {}
 
 func (x *CloudLogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[8]
+	mi := &file_internal_pb_cloud_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1280,7 +1280,7 @@ func (x *CloudLogRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudLogRequest.ProtoReflect.Descriptor instead.
 func (*CloudLogRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *CloudLogRequest) GetIno() uint64 {
@@ -1309,7 +1309,7 @@ type CloudProgress struct {
 
 func (x *CloudProgress) Reset() {
 	*x = CloudProgress{}
-	mi := &file_cloud_proto_msgTypes[9]
+	mi := &file_internal_pb_cloud_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1321,7 +1321,7 @@ func (x *CloudProgress) String() string {
 func (*CloudProgress) ProtoMessage() {}
 
 func (x *CloudProgress) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[9]
+	mi := &file_internal_pb_cloud_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1334,7 +1334,7 @@ func (x *CloudProgress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudProgress.ProtoReflect.Descriptor instead.
 func (*CloudProgress) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *CloudProgress) GetDone() uint64 {
@@ -1368,7 +1368,7 @@ type CloudStatus struct {
 
 func (x *CloudStatus) Reset() {
 	*x = CloudStatus{}
-	mi := &file_cloud_proto_msgTypes[10]
+	mi := &file_internal_pb_cloud_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1380,7 +1380,7 @@ func (x *CloudStatus) String() string {
 func (*CloudStatus) ProtoMessage() {}
 
 func (x *CloudStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[10]
+	mi := &file_internal_pb_cloud_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1393,7 +1393,7 @@ func (x *CloudStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudStatus.ProtoReflect.Descriptor instead.
 func (*CloudStatus) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *CloudStatus) GetPath() []byte {
@@ -1447,7 +1447,7 @@ type CloudLogReply struct {
 
 func (x *CloudLogReply) Reset() {
 	*x = CloudLogReply{}
-	mi := &file_cloud_proto_msgTypes[11]
+	mi := &file_internal_pb_cloud_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1459,7 +1459,7 @@ func (x *CloudLogReply) String() string {
 func (*CloudLogReply) ProtoMessage() {}
 
 func (x *CloudLogReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[11]
+	mi := &file_internal_pb_cloud_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1472,7 +1472,7 @@ func (x *CloudLogReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudLogReply.ProtoReflect.Descriptor instead.
 func (*CloudLogReply) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{11}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *CloudLogReply) GetTrees() []*CloudStatus {
@@ -1496,7 +1496,7 @@ type CloudSyncRequest struct {
 
 func (x *CloudSyncRequest) Reset() {
 	*x = CloudSyncRequest{}
-	mi := &file_cloud_proto_msgTypes[12]
+	mi := &file_internal_pb_cloud_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1508,7 +1508,7 @@ func (x *CloudSyncRequest) String() string {
 func (*CloudSyncRequest) ProtoMessage() {}
 
 func (x *CloudSyncRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[12]
+	mi := &file_internal_pb_cloud_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1521,7 +1521,7 @@ func (x *CloudSyncRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudSyncRequest.ProtoReflect.Descriptor instead.
 func (*CloudSyncRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{12}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CloudSyncRequest) GetIno() uint64 {
@@ -1557,7 +1557,7 @@ type CloudSyncReply struct {
 
 func (x *CloudSyncReply) Reset() {
 	*x = CloudSyncReply{}
-	mi := &file_cloud_proto_msgTypes[13]
+	mi := &file_internal_pb_cloud_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1569,7 @@ func (x *CloudSyncReply) String() string {
 func (*CloudSyncReply) ProtoMessage() {}
 
 func (x *CloudSyncReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[13]
+	mi := &file_internal_pb_cloud_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1582,7 @@ func (x *CloudSyncReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudSyncReply.ProtoReflect.Descriptor instead.
 func (*CloudSyncReply) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{13}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CloudSyncReply) GetTicket() []byte {
@@ -1619,7 +1619,7 @@ type CloudMoveRequest struct {
 
 func (x *CloudMoveRequest) Reset() {
 	*x = CloudMoveRequest{}
-	mi := &file_cloud_proto_msgTypes[14]
+	mi := &file_internal_pb_cloud_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1631,7 +1631,7 @@ func (x *CloudMoveRequest) String() string {
 func (*CloudMoveRequest) ProtoMessage() {}
 
 func (x *CloudMoveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[14]
+	mi := &file_internal_pb_cloud_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1644,7 +1644,7 @@ func (x *CloudMoveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudMoveRequest.ProtoReflect.Descriptor instead.
 func (*CloudMoveRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{14}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CloudMoveRequest) GetIno() uint64 {
@@ -1682,7 +1682,7 @@ type CloudMoveReply struct {
 
 func (x *CloudMoveReply) Reset() {
 	*x = CloudMoveReply{}
-	mi := &file_cloud_proto_msgTypes[15]
+	mi := &file_internal_pb_cloud_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1694,7 +1694,7 @@ func (x *CloudMoveReply) String() string {
 func (*CloudMoveReply) ProtoMessage() {}
 
 func (x *CloudMoveReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[15]
+	mi := &file_internal_pb_cloud_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1707,7 +1707,7 @@ func (x *CloudMoveReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudMoveReply.ProtoReflect.Descriptor instead.
 func (*CloudMoveReply) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{15}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *CloudMoveReply) GetNext() uint64 {
@@ -1749,7 +1749,7 @@ type CloudRemoveRequest struct {
 
 func (x *CloudRemoveRequest) Reset() {
 	*x = CloudRemoveRequest{}
-	mi := &file_cloud_proto_msgTypes[16]
+	mi := &file_internal_pb_cloud_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1761,7 +1761,7 @@ func (x *CloudRemoveRequest) String() string {
 func (*CloudRemoveRequest) ProtoMessage() {}
 
 func (x *CloudRemoveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[16]
+	mi := &file_internal_pb_cloud_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1774,7 +1774,7 @@ func (x *CloudRemoveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloudRemoveRequest.ProtoReflect.Descriptor instead.
 func (*CloudRemoveRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{16}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *CloudRemoveRequest) GetIno() uint64 {
@@ -1809,7 +1809,7 @@ type SnapshotRequest struct {
 
 func (x *SnapshotRequest) Reset() {
 	*x = SnapshotRequest{}
-	mi := &file_cloud_proto_msgTypes[17]
+	mi := &file_internal_pb_cloud_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1821,7 +1821,7 @@ func (x *SnapshotRequest) String() string {
 func (*SnapshotRequest) ProtoMessage() {}
 
 func (x *SnapshotRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[17]
+	mi := &file_internal_pb_cloud_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1834,7 +1834,7 @@ func (x *SnapshotRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotRequest.ProtoReflect.Descriptor instead.
 func (*SnapshotRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{17}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *SnapshotRequest) GetOrder() *Order {
@@ -1902,7 +1902,7 @@ type SnapshotReply struct {
 
 func (x *SnapshotReply) Reset() {
 	*x = SnapshotReply{}
-	mi := &file_cloud_proto_msgTypes[18]
+	mi := &file_internal_pb_cloud_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1914,7 +1914,7 @@ func (x *SnapshotReply) String() string {
 func (*SnapshotReply) ProtoMessage() {}
 
 func (x *SnapshotReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[18]
+	mi := &file_internal_pb_cloud_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1927,7 +1927,7 @@ func (x *SnapshotReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotReply.ProtoReflect.Descriptor instead.
 func (*SnapshotReply) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{18}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SnapshotReply) GetDelayedWrites() uint64 {
@@ -1960,7 +1960,7 @@ type TransferRequest struct {
 
 func (x *TransferRequest) Reset() {
 	*x = TransferRequest{}
-	mi := &file_cloud_proto_msgTypes[19]
+	mi := &file_internal_pb_cloud_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1972,7 +1972,7 @@ func (x *TransferRequest) String() string {
 func (*TransferRequest) ProtoMessage() {}
 
 func (x *TransferRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[19]
+	mi := &file_internal_pb_cloud_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1985,7 +1985,7 @@ func (x *TransferRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferRequest.ProtoReflect.Descriptor instead.
 func (*TransferRequest) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{19}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *TransferRequest) GetJob() uint64 {
@@ -2097,7 +2097,7 @@ type TransferReply struct {
 
 func (x *TransferReply) Reset() {
 	*x = TransferReply{}
-	mi := &file_cloud_proto_msgTypes[20]
+	mi := &file_internal_pb_cloud_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2109,7 +2109,7 @@ func (x *TransferReply) String() string {
 func (*TransferReply) ProtoMessage() {}
 
 func (x *TransferReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[20]
+	mi := &file_internal_pb_cloud_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2122,7 +2122,7 @@ func (x *TransferReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferReply.ProtoReflect.Descriptor instead.
 func (*TransferReply) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{20}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *TransferReply) GetDone() bool {
@@ -2173,7 +2173,7 @@ type TransferRequest_Upload struct {
 
 func (x *TransferRequest_Upload) Reset() {
 	*x = TransferRequest_Upload{}
-	mi := &file_cloud_proto_msgTypes[21]
+	mi := &file_internal_pb_cloud_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2185,7 +2185,7 @@ func (x *TransferRequest_Upload) String() string {
 func (*TransferRequest_Upload) ProtoMessage() {}
 
 func (x *TransferRequest_Upload) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[21]
+	mi := &file_internal_pb_cloud_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2198,7 +2198,7 @@ func (x *TransferRequest_Upload) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferRequest_Upload.ProtoReflect.Descriptor instead.
 func (*TransferRequest_Upload) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{19, 0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{19, 0}
 }
 
 func (x *TransferRequest_Upload) GetSnapshot() uint64 {
@@ -2241,7 +2241,7 @@ type TransferRequest_Check struct {
 
 func (x *TransferRequest_Check) Reset() {
 	*x = TransferRequest_Check{}
-	mi := &file_cloud_proto_msgTypes[22]
+	mi := &file_internal_pb_cloud_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2253,7 +2253,7 @@ func (x *TransferRequest_Check) String() string {
 func (*TransferRequest_Check) ProtoMessage() {}
 
 func (x *TransferRequest_Check) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[22]
+	mi := &file_internal_pb_cloud_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2266,7 +2266,7 @@ func (x *TransferRequest_Check) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferRequest_Check.ProtoReflect.Descriptor instead.
 func (*TransferRequest_Check) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{19, 1}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{19, 1}
 }
 
 func (x *TransferRequest_Check) GetContent() *BucketChunk {
@@ -2294,7 +2294,7 @@ type TransferRequest_Recall struct {
 
 func (x *TransferRequest_Recall) Reset() {
 	*x = TransferRequest_Recall{}
-	mi := &file_cloud_proto_msgTypes[23]
+	mi := &file_internal_pb_cloud_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2306,7 +2306,7 @@ func (x *TransferRequest_Recall) String() string {
 func (*TransferRequest_Recall) ProtoMessage() {}
 
 func (x *TransferRequest_Recall) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[23]
+	mi := &file_internal_pb_cloud_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2319,7 +2319,7 @@ func (x *TransferRequest_Recall) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferRequest_Recall.ProtoReflect.Descriptor instead.
 func (*TransferRequest_Recall) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{19, 2}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{19, 2}
 }
 
 func (x *TransferRequest_Recall) GetGrant() []byte {
@@ -2350,7 +2350,7 @@ type TransferRequest_Upload_Chunk struct {
 
 func (x *TransferRequest_Upload_Chunk) Reset() {
 	*x = TransferRequest_Upload_Chunk{}
-	mi := &file_cloud_proto_msgTypes[24]
+	mi := &file_internal_pb_cloud_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2362,7 +2362,7 @@ func (x *TransferRequest_Upload_Chunk) String() string {
 func (*TransferRequest_Upload_Chunk) ProtoMessage() {}
 
 func (x *TransferRequest_Upload_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_cloud_proto_msgTypes[24]
+	mi := &file_internal_pb_cloud_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2375,7 +2375,7 @@ func (x *TransferRequest_Upload_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferRequest_Upload_Chunk.ProtoReflect.Descriptor instead.
 func (*TransferRequest_Upload_Chunk) Descriptor() ([]byte, []int) {
-	return file_cloud_proto_rawDescGZIP(), []int{19, 0, 0}
+	return file_internal_pb_cloud_proto_rawDescGZIP(), []int{19, 0, 0}
 }
 
 func (x *TransferRequest_Upload_Chunk) GetName() *ChunkName {
@@ -2406,12 +2406,11 @@ func (x *TransferRequest_Upload_Chunk) GetKnown() []*BucketPiece {
 	return nil
 }
 
-var File_cloud_proto protoreflect.FileDescriptor
+var File_internal_pb_cloud_proto protoreflect.FileDescriptor
 
-const file_cloud_proto_rawDesc = "" +
+const file_internal_pb_cloud_proto_rawDesc = "" +
 	"\n" +
-	"\vcloud.proto\x12\x06furrow\x1a\fbucket.proto\x1a\n" +
-	"data.proto\"h\n" +
+	"\x17internal/pb/cloud.proto\x12\x06furrow\x1a\x18internal/pb/bucket.proto\x1a\x16internal/pb/data.proto\"h\n" +
 	"\x06Bucket\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x1a\n" +
@@ -2623,20 +2622,20 @@ const file_cloud_proto_rawDesc = "" +
 	"\x14CLOUD_STATE_REMOVING\x10\x06B(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_cloud_proto_rawDescOnce sync.Once
-	file_cloud_proto_rawDescData []byte
+	file_internal_pb_cloud_proto_rawDescOnce sync.Once
+	file_internal_pb_cloud_proto_rawDescData []byte
 )
 
-func file_cloud_proto_rawDescGZIP() []byte {
-	file_cloud_proto_rawDescOnce.Do(func() {
-		file_cloud_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_cloud_proto_rawDesc), len(file_cloud_proto_rawDesc)))
+func file_internal_pb_cloud_proto_rawDescGZIP() []byte {
+	file_internal_pb_cloud_proto_rawDescOnce.Do(func() {
+		file_internal_pb_cloud_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_cloud_proto_rawDesc), len(file_internal_pb_cloud_proto_rawDesc)))
 	})
-	return file_cloud_proto_rawDescData
+	return file_internal_pb_cloud_proto_rawDescData
 }
 
-var file_cloud_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_cloud_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
-var file_cloud_proto_goTypes = []any{
+var file_internal_pb_cloud_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
+var file_internal_pb_cloud_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_internal_pb_cloud_proto_goTypes = []any{
 	(CloudState)(0),                      // 0: furrow.CloudState
 	(CloudRun_Outcome)(0),                // 1: furrow.CloudRun.Outcome
 	(CloudRun_Cause)(0),                  // 2: furrow.CloudRun.Cause
@@ -2674,7 +2673,7 @@ var file_cloud_proto_goTypes = []any{
 	(*ChunkName)(nil),                    // 34: furrow.ChunkName
 	(*BucketPiece)(nil),                  // 35: furrow.BucketPiece
 }
-var file_cloud_proto_depIdxs = []int32{
+var file_internal_pb_cloud_proto_depIdxs = []int32{
 	1,  // 0: furrow.CloudRun.outcome:type_name -> furrow.CloudRun.Outcome
 	2,  // 1: furrow.CloudRun.cause:type_name -> furrow.CloudRun.Cause
 	5,  // 2: furrow.CloudRecord.bucket:type_name -> furrow.Bucket
@@ -2714,38 +2713,38 @@ var file_cloud_proto_depIdxs = []int32{
 	0,  // [0:32] is the sub-list for field type_name
 }
 
-func init() { file_cloud_proto_init() }
-func file_cloud_proto_init() {
-	if File_cloud_proto != nil {
+func init() { file_internal_pb_cloud_proto_init() }
+func file_internal_pb_cloud_proto_init() {
+	if File_internal_pb_cloud_proto != nil {
 		return
 	}
-	file_bucket_proto_init()
-	file_data_proto_init()
-	file_cloud_proto_msgTypes[7].OneofWrappers = []any{}
-	file_cloud_proto_msgTypes[15].OneofWrappers = []any{}
-	file_cloud_proto_msgTypes[19].OneofWrappers = []any{
+	file_internal_pb_bucket_proto_init()
+	file_internal_pb_data_proto_init()
+	file_internal_pb_cloud_proto_msgTypes[7].OneofWrappers = []any{}
+	file_internal_pb_cloud_proto_msgTypes[15].OneofWrappers = []any{}
+	file_internal_pb_cloud_proto_msgTypes[19].OneofWrappers = []any{
 		(*TransferRequest_Upload_)(nil),
 		(*TransferRequest_Check_)(nil),
 		(*TransferRequest_Recall_)(nil),
 		(*TransferRequest_Look)(nil),
 	}
-	file_cloud_proto_msgTypes[24].OneofWrappers = []any{}
+	file_internal_pb_cloud_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cloud_proto_rawDesc), len(file_cloud_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_cloud_proto_rawDesc), len(file_internal_pb_cloud_proto_rawDesc)),
 			NumEnums:      5,
 			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_cloud_proto_goTypes,
-		DependencyIndexes: file_cloud_proto_depIdxs,
-		EnumInfos:         file_cloud_proto_enumTypes,
-		MessageInfos:      file_cloud_proto_msgTypes,
+		GoTypes:           file_internal_pb_cloud_proto_goTypes,
+		DependencyIndexes: file_internal_pb_cloud_proto_depIdxs,
+		EnumInfos:         file_internal_pb_cloud_proto_enumTypes,
+		MessageInfos:      file_internal_pb_cloud_proto_msgTypes,
 	}.Build()
-	File_cloud_proto = out.File
-	file_cloud_proto_goTypes = nil
-	file_cloud_proto_depIdxs = nil
+	File_internal_pb_cloud_proto = out.File
+	file_internal_pb_cloud_proto_goTypes = nil
+	file_internal_pb_cloud_proto_depIdxs = nil
 }

@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: prefetch.proto
+// source: internal/pb/prefetch.proto
 
 package pb
 
@@ -59,11 +59,11 @@ func (x LocateRequest_Purpose) String() string {
 }
 
 func (LocateRequest_Purpose) Descriptor() protoreflect.EnumDescriptor {
-	return file_prefetch_proto_enumTypes[0].Descriptor()
+	return file_internal_pb_prefetch_proto_enumTypes[0].Descriptor()
 }
 
 func (LocateRequest_Purpose) Type() protoreflect.EnumType {
-	return &file_prefetch_proto_enumTypes[0]
+	return &file_internal_pb_prefetch_proto_enumTypes[0]
 }
 
 func (x LocateRequest_Purpose) Number() protoreflect.EnumNumber {
@@ -72,7 +72,7 @@ func (x LocateRequest_Purpose) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use LocateRequest_Purpose.Descriptor instead.
 func (LocateRequest_Purpose) EnumDescriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{11, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{11, 0}
 }
 
 type LocateReply_State int32
@@ -112,11 +112,11 @@ func (x LocateReply_State) String() string {
 }
 
 func (LocateReply_State) Descriptor() protoreflect.EnumDescriptor {
-	return file_prefetch_proto_enumTypes[1].Descriptor()
+	return file_internal_pb_prefetch_proto_enumTypes[1].Descriptor()
 }
 
 func (LocateReply_State) Type() protoreflect.EnumType {
-	return &file_prefetch_proto_enumTypes[1]
+	return &file_internal_pb_prefetch_proto_enumTypes[1]
 }
 
 func (x LocateReply_State) Number() protoreflect.EnumNumber {
@@ -125,7 +125,7 @@ func (x LocateReply_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use LocateReply_State.Descriptor instead.
 func (LocateReply_State) EnumDescriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{12, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{12, 0}
 }
 
 // AccessReport tells a client's near gfsd of its opens for reading, in order.
@@ -140,7 +140,7 @@ type AccessReport struct {
 
 func (x *AccessReport) Reset() {
 	*x = AccessReport{}
-	mi := &file_prefetch_proto_msgTypes[0]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -152,7 +152,7 @@ func (x *AccessReport) String() string {
 func (*AccessReport) ProtoMessage() {}
 
 func (x *AccessReport) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[0]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -165,7 +165,7 @@ func (x *AccessReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AccessReport.ProtoReflect.Descriptor instead.
 func (*AccessReport) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *AccessReport) GetAccesses() []*AccessReport_Access {
@@ -196,7 +196,7 @@ type PredictRequest struct {
 
 func (x *PredictRequest) Reset() {
 	*x = PredictRequest{}
-	mi := &file_prefetch_proto_msgTypes[1]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -208,7 +208,7 @@ func (x *PredictRequest) String() string {
 func (*PredictRequest) ProtoMessage() {}
 
 func (x *PredictRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[1]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -221,7 +221,7 @@ func (x *PredictRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PredictRequest.ProtoReflect.Descriptor instead.
 func (*PredictRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *PredictRequest) GetJobType() []byte {
@@ -270,7 +270,7 @@ type PredictReply struct {
 
 func (x *PredictReply) Reset() {
 	*x = PredictReply{}
-	mi := &file_prefetch_proto_msgTypes[2]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -282,7 +282,7 @@ func (x *PredictReply) String() string {
 func (*PredictReply) ProtoMessage() {}
 
 func (x *PredictReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[2]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -295,7 +295,7 @@ func (x *PredictReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PredictReply.ProtoReflect.Descriptor instead.
 func (*PredictReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *PredictReply) GetCandidates() []*PredictReply_Candidate {
@@ -332,7 +332,7 @@ type WarmRequest struct {
 
 func (x *WarmRequest) Reset() {
 	*x = WarmRequest{}
-	mi := &file_prefetch_proto_msgTypes[3]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -344,7 +344,7 @@ func (x *WarmRequest) String() string {
 func (*WarmRequest) ProtoMessage() {}
 
 func (x *WarmRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[3]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -357,7 +357,7 @@ func (x *WarmRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WarmRequest.ProtoReflect.Descriptor instead.
 func (*WarmRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *WarmRequest) GetIno() uint64 {
@@ -403,7 +403,7 @@ type WarmReply struct {
 
 func (x *WarmReply) Reset() {
 	*x = WarmReply{}
-	mi := &file_prefetch_proto_msgTypes[4]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -415,7 +415,7 @@ func (x *WarmReply) String() string {
 func (*WarmReply) ProtoMessage() {}
 
 func (x *WarmReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[4]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -428,7 +428,7 @@ func (x *WarmReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WarmReply.ProtoReflect.Descriptor instead.
 func (*WarmReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *WarmReply) GetNext() uint64 {
@@ -471,7 +471,7 @@ type PoolRange struct {
 
 func (x *PoolRange) Reset() {
 	*x = PoolRange{}
-	mi := &file_prefetch_proto_msgTypes[5]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -483,7 +483,7 @@ func (x *PoolRange) String() string {
 func (*PoolRange) ProtoMessage() {}
 
 func (x *PoolRange) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[5]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -496,7 +496,7 @@ func (x *PoolRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PoolRange.ProtoReflect.Descriptor instead.
 func (*PoolRange) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *PoolRange) GetIno() uint64 {
@@ -530,7 +530,7 @@ type PoolCopy struct {
 
 func (x *PoolCopy) Reset() {
 	*x = PoolCopy{}
-	mi := &file_prefetch_proto_msgTypes[6]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -542,7 +542,7 @@ func (x *PoolCopy) String() string {
 func (*PoolCopy) ProtoMessage() {}
 
 func (x *PoolCopy) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[6]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -555,7 +555,7 @@ func (x *PoolCopy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PoolCopy.ProtoReflect.Descriptor instead.
 func (*PoolCopy) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *PoolCopy) GetChunk() *ChunkName {
@@ -581,7 +581,7 @@ type PoolCopies struct {
 
 func (x *PoolCopies) Reset() {
 	*x = PoolCopies{}
-	mi := &file_prefetch_proto_msgTypes[7]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -593,7 +593,7 @@ func (x *PoolCopies) String() string {
 func (*PoolCopies) ProtoMessage() {}
 
 func (x *PoolCopies) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[7]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -606,7 +606,7 @@ func (x *PoolCopies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PoolCopies.ProtoReflect.Descriptor instead.
 func (*PoolCopies) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PoolCopies) GetCopies() []*PoolCopy {
@@ -632,7 +632,7 @@ type AnnounceRequest struct {
 
 func (x *AnnounceRequest) Reset() {
 	*x = AnnounceRequest{}
-	mi := &file_prefetch_proto_msgTypes[8]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -644,7 +644,7 @@ func (x *AnnounceRequest) String() string {
 func (*AnnounceRequest) ProtoMessage() {}
 
 func (x *AnnounceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[8]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -657,7 +657,7 @@ func (x *AnnounceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AnnounceRequest.ProtoReflect.Descriptor instead.
 func (*AnnounceRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *AnnounceRequest) GetActive() bool {
@@ -698,7 +698,7 @@ type AdvisersRequest struct {
 
 func (x *AdvisersRequest) Reset() {
 	*x = AdvisersRequest{}
-	mi := &file_prefetch_proto_msgTypes[9]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -710,7 +710,7 @@ func (x *AdvisersRequest) String() string {
 func (*AdvisersRequest) ProtoMessage() {}
 
 func (x *AdvisersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[9]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -723,7 +723,7 @@ func (x *AdvisersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvisersRequest.ProtoReflect.Descriptor instead.
 func (*AdvisersRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *AdvisersRequest) GetJobType() []byte {
@@ -749,7 +749,7 @@ type AdvisersReply struct {
 
 func (x *AdvisersReply) Reset() {
 	*x = AdvisersReply{}
-	mi := &file_prefetch_proto_msgTypes[10]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -761,7 +761,7 @@ func (x *AdvisersReply) String() string {
 func (*AdvisersReply) ProtoMessage() {}
 
 func (x *AdvisersReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[10]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -774,7 +774,7 @@ func (x *AdvisersReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdvisersReply.ProtoReflect.Descriptor instead.
 func (*AdvisersReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *AdvisersReply) GetPeers() []*Peer {
@@ -801,7 +801,7 @@ type LocateRequest struct {
 
 func (x *LocateRequest) Reset() {
 	*x = LocateRequest{}
-	mi := &file_prefetch_proto_msgTypes[11]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -813,7 +813,7 @@ func (x *LocateRequest) String() string {
 func (*LocateRequest) ProtoMessage() {}
 
 func (x *LocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[11]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -826,7 +826,7 @@ func (x *LocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateRequest.ProtoReflect.Descriptor instead.
 func (*LocateRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{11}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *LocateRequest) GetInos() []uint64 {
@@ -880,7 +880,7 @@ type LocateReply struct {
 
 func (x *LocateReply) Reset() {
 	*x = LocateReply{}
-	mi := &file_prefetch_proto_msgTypes[12]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -892,7 +892,7 @@ func (x *LocateReply) String() string {
 func (*LocateReply) ProtoMessage() {}
 
 func (x *LocateReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[12]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -905,7 +905,7 @@ func (x *LocateReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateReply.ProtoReflect.Descriptor instead.
 func (*LocateReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{12}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *LocateReply) GetChunks() []*LocateReply_Chunk {
@@ -946,7 +946,7 @@ type PrefetchStatus struct {
 
 func (x *PrefetchStatus) Reset() {
 	*x = PrefetchStatus{}
-	mi := &file_prefetch_proto_msgTypes[13]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -958,7 +958,7 @@ func (x *PrefetchStatus) String() string {
 func (*PrefetchStatus) ProtoMessage() {}
 
 func (x *PrefetchStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[13]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -971,7 +971,7 @@ func (x *PrefetchStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrefetchStatus.ProtoReflect.Descriptor instead.
 func (*PrefetchStatus) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{13}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *PrefetchStatus) GetServer() string {
@@ -1095,7 +1095,7 @@ type PrefetchStatusReply struct {
 
 func (x *PrefetchStatusReply) Reset() {
 	*x = PrefetchStatusReply{}
-	mi := &file_prefetch_proto_msgTypes[14]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1107,7 +1107,7 @@ func (x *PrefetchStatusReply) String() string {
 func (*PrefetchStatusReply) ProtoMessage() {}
 
 func (x *PrefetchStatusReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[14]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1120,7 +1120,7 @@ func (x *PrefetchStatusReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrefetchStatusReply.ProtoReflect.Descriptor instead.
 func (*PrefetchStatusReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{14}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *PrefetchStatusReply) GetServers() []*PrefetchStatus {
@@ -1142,7 +1142,7 @@ type RulesRequest struct {
 
 func (x *RulesRequest) Reset() {
 	*x = RulesRequest{}
-	mi := &file_prefetch_proto_msgTypes[15]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1154,7 +1154,7 @@ func (x *RulesRequest) String() string {
 func (*RulesRequest) ProtoMessage() {}
 
 func (x *RulesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[15]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1167,7 +1167,7 @@ func (x *RulesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RulesRequest.ProtoReflect.Descriptor instead.
 func (*RulesRequest) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{15}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *RulesRequest) GetHeader() *Header {
@@ -1202,7 +1202,7 @@ type RulesReply struct {
 
 func (x *RulesReply) Reset() {
 	*x = RulesReply{}
-	mi := &file_prefetch_proto_msgTypes[16]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1214,7 +1214,7 @@ func (x *RulesReply) String() string {
 func (*RulesReply) ProtoMessage() {}
 
 func (x *RulesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[16]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1227,7 +1227,7 @@ func (x *RulesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RulesReply.ProtoReflect.Descriptor instead.
 func (*RulesReply) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{16}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RulesReply) GetRules() []*RulesReply_Rule {
@@ -1254,7 +1254,7 @@ type RuleFileHeader struct {
 
 func (x *RuleFileHeader) Reset() {
 	*x = RuleFileHeader{}
-	mi := &file_prefetch_proto_msgTypes[17]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1266,7 +1266,7 @@ func (x *RuleFileHeader) String() string {
 func (*RuleFileHeader) ProtoMessage() {}
 
 func (x *RuleFileHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[17]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1279,7 +1279,7 @@ func (x *RuleFileHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RuleFileHeader.ProtoReflect.Descriptor instead.
 func (*RuleFileHeader) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{17}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RuleFileHeader) GetVersion() uint32 {
@@ -1310,7 +1310,7 @@ type RuleRecord struct {
 
 func (x *RuleRecord) Reset() {
 	*x = RuleRecord{}
-	mi := &file_prefetch_proto_msgTypes[18]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1322,7 +1322,7 @@ func (x *RuleRecord) String() string {
 func (*RuleRecord) ProtoMessage() {}
 
 func (x *RuleRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[18]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1335,7 +1335,7 @@ func (x *RuleRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RuleRecord.ProtoReflect.Descriptor instead.
 func (*RuleRecord) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{18}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *RuleRecord) GetJobType() []byte {
@@ -1385,7 +1385,7 @@ type AccessReport_Access struct {
 
 func (x *AccessReport_Access) Reset() {
 	*x = AccessReport_Access{}
-	mi := &file_prefetch_proto_msgTypes[19]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1397,7 +1397,7 @@ func (x *AccessReport_Access) String() string {
 func (*AccessReport_Access) ProtoMessage() {}
 
 func (x *AccessReport_Access) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[19]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1410,7 +1410,7 @@ func (x *AccessReport_Access) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AccessReport_Access.ProtoReflect.Descriptor instead.
 func (*AccessReport_Access) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{0, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{0, 0}
 }
 
 func (x *AccessReport_Access) GetIno() uint64 {
@@ -1479,7 +1479,7 @@ type PredictReply_Candidate struct {
 
 func (x *PredictReply_Candidate) Reset() {
 	*x = PredictReply_Candidate{}
-	mi := &file_prefetch_proto_msgTypes[20]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1491,7 +1491,7 @@ func (x *PredictReply_Candidate) String() string {
 func (*PredictReply_Candidate) ProtoMessage() {}
 
 func (x *PredictReply_Candidate) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[20]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1504,7 +1504,7 @@ func (x *PredictReply_Candidate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PredictReply_Candidate.ProtoReflect.Descriptor instead.
 func (*PredictReply_Candidate) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{2, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{2, 0}
 }
 
 func (x *PredictReply_Candidate) GetIno() uint64 {
@@ -1534,7 +1534,7 @@ type LocateReply_Chunk struct {
 
 func (x *LocateReply_Chunk) Reset() {
 	*x = LocateReply_Chunk{}
-	mi := &file_prefetch_proto_msgTypes[21]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1546,7 +1546,7 @@ func (x *LocateReply_Chunk) String() string {
 func (*LocateReply_Chunk) ProtoMessage() {}
 
 func (x *LocateReply_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[21]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1559,7 +1559,7 @@ func (x *LocateReply_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateReply_Chunk.ProtoReflect.Descriptor instead.
 func (*LocateReply_Chunk) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{12, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{12, 0}
 }
 
 func (x *LocateReply_Chunk) GetIndex() uint64 {
@@ -1602,7 +1602,7 @@ type PrefetchStatus_JobType struct {
 
 func (x *PrefetchStatus_JobType) Reset() {
 	*x = PrefetchStatus_JobType{}
-	mi := &file_prefetch_proto_msgTypes[22]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1614,7 +1614,7 @@ func (x *PrefetchStatus_JobType) String() string {
 func (*PrefetchStatus_JobType) ProtoMessage() {}
 
 func (x *PrefetchStatus_JobType) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[22]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1627,7 +1627,7 @@ func (x *PrefetchStatus_JobType) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrefetchStatus_JobType.ProtoReflect.Descriptor instead.
 func (*PrefetchStatus_JobType) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{13, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{13, 0}
 }
 
 func (x *PrefetchStatus_JobType) GetName() string {
@@ -1673,7 +1673,7 @@ type RulesReply_Rule struct {
 
 func (x *RulesReply_Rule) Reset() {
 	*x = RulesReply_Rule{}
-	mi := &file_prefetch_proto_msgTypes[23]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1685,7 +1685,7 @@ func (x *RulesReply_Rule) String() string {
 func (*RulesReply_Rule) ProtoMessage() {}
 
 func (x *RulesReply_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[23]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1698,7 +1698,7 @@ func (x *RulesReply_Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RulesReply_Rule.ProtoReflect.Descriptor instead.
 func (*RulesReply_Rule) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{16, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{16, 0}
 }
 
 func (x *RulesReply_Rule) GetJobType() string {
@@ -1756,7 +1756,7 @@ type RuleRecord_Rule struct {
 
 func (x *RuleRecord_Rule) Reset() {
 	*x = RuleRecord_Rule{}
-	mi := &file_prefetch_proto_msgTypes[24]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1768,7 +1768,7 @@ func (x *RuleRecord_Rule) String() string {
 func (*RuleRecord_Rule) ProtoMessage() {}
 
 func (x *RuleRecord_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_prefetch_proto_msgTypes[24]
+	mi := &file_internal_pb_prefetch_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1781,7 +1781,7 @@ func (x *RuleRecord_Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RuleRecord_Rule.ProtoReflect.Descriptor instead.
 func (*RuleRecord_Rule) Descriptor() ([]byte, []int) {
-	return file_prefetch_proto_rawDescGZIP(), []int{18, 0}
+	return file_internal_pb_prefetch_proto_rawDescGZIP(), []int{18, 0}
 }
 
 func (x *RuleRecord_Rule) GetSecond() uint64 {
@@ -1812,13 +1812,11 @@ func (x *RuleRecord_Rule) GetCounts() []uint32 {
 	return nil
 }
 
-var File_prefetch_proto protoreflect.FileDescriptor
+var File_internal_pb_prefetch_proto protoreflect.FileDescriptor
 
-const file_prefetch_proto_rawDesc = "" +
+const file_internal_pb_prefetch_proto_rawDesc = "" +
 	"\n" +
-	"\x0eprefetch.proto\x12\x06furrow\x1a\n" +
-	"data.proto\x1a\n" +
-	"meta.proto\"\xb0\x02\n" +
+	"\x1ainternal/pb/prefetch.proto\x12\x06furrow\x1a\x16internal/pb/data.proto\x1a\x16internal/pb/meta.proto\"\xb0\x02\n" +
 	"\fAccessReport\x127\n" +
 	"\baccesses\x18\x01 \x03(\v2\x1b.furrow.AccessReport.AccessR\baccesses\x12\x17\n" +
 	"\aby_host\x18\x02 \x01(\bR\x06byHost\x1a\xcd\x01\n" +
@@ -1962,20 +1960,20 @@ const file_prefetch_proto_rawDesc = "" +
 	"\x06counts\x18\x04 \x03(\rR\x06countsB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_prefetch_proto_rawDescOnce sync.Once
-	file_prefetch_proto_rawDescData []byte
+	file_internal_pb_prefetch_proto_rawDescOnce sync.Once
+	file_internal_pb_prefetch_proto_rawDescData []byte
 )
 
-func file_prefetch_proto_rawDescGZIP() []byte {
-	file_prefetch_proto_rawDescOnce.Do(func() {
-		file_prefetch_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_prefetch_proto_rawDesc), len(file_prefetch_proto_rawDesc)))
+func file_internal_pb_prefetch_proto_rawDescGZIP() []byte {
+	file_internal_pb_prefetch_proto_rawDescOnce.Do(func() {
+		file_internal_pb_prefetch_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_prefetch_proto_rawDesc), len(file_internal_pb_prefetch_proto_rawDesc)))
 	})
-	return file_prefetch_proto_rawDescData
+	return file_internal_pb_prefetch_proto_rawDescData
 }
 
-var file_prefetch_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_prefetch_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
-var file_prefetch_proto_goTypes = []any{
+var file_internal_pb_prefetch_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_pb_prefetch_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_internal_pb_prefetch_proto_goTypes = []any{
 	(LocateRequest_Purpose)(0),     // 0: furrow.LocateRequest.Purpose
 	(LocateReply_State)(0),         // 1: furrow.LocateReply.State
 	(*AccessReport)(nil),           // 2: furrow.AccessReport
@@ -2007,7 +2005,7 @@ var file_prefetch_proto_goTypes = []any{
 	(*Peer)(nil),                   // 28: furrow.Peer
 	(*Header)(nil),                 // 29: furrow.Header
 }
-var file_prefetch_proto_depIdxs = []int32{
+var file_internal_pb_prefetch_proto_depIdxs = []int32{
 	21, // 0: furrow.AccessReport.accesses:type_name -> furrow.AccessReport.Access
 	22, // 1: furrow.PredictReply.candidates:type_name -> furrow.PredictReply.Candidate
 	27, // 2: furrow.PoolCopy.chunk:type_name -> furrow.ChunkName
@@ -2030,31 +2028,31 @@ var file_prefetch_proto_depIdxs = []int32{
 	0,  // [0:15] is the sub-list for field type_name
 }
 
-func init() { file_prefetch_proto_init() }
-func file_prefetch_proto_init() {
-	if File_prefetch_proto != nil {
+func init() { file_internal_pb_prefetch_proto_init() }
+func file_internal_pb_prefetch_proto_init() {
+	if File_internal_pb_prefetch_proto != nil {
 		return
 	}
-	file_data_proto_init()
-	file_meta_proto_init()
-	file_prefetch_proto_msgTypes[4].OneofWrappers = []any{}
-	file_prefetch_proto_msgTypes[19].OneofWrappers = []any{}
+	file_internal_pb_data_proto_init()
+	file_internal_pb_meta_proto_init()
+	file_internal_pb_prefetch_proto_msgTypes[4].OneofWrappers = []any{}
+	file_internal_pb_prefetch_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_prefetch_proto_rawDesc), len(file_prefetch_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_prefetch_proto_rawDesc), len(file_internal_pb_prefetch_proto_rawDesc)),
 			NumEnums:      2,
 			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_prefetch_proto_goTypes,
-		DependencyIndexes: file_prefetch_proto_depIdxs,
-		EnumInfos:         file_prefetch_proto_enumTypes,
-		MessageInfos:      file_prefetch_proto_msgTypes,
+		GoTypes:           file_internal_pb_prefetch_proto_goTypes,
+		DependencyIndexes: file_internal_pb_prefetch_proto_depIdxs,
+		EnumInfos:         file_internal_pb_prefetch_proto_enumTypes,
+		MessageInfos:      file_internal_pb_prefetch_proto_msgTypes,
 	}.Build()
-	File_prefetch_proto = out.File
-	file_prefetch_proto_goTypes = nil
-	file_prefetch_proto_depIdxs = nil
+	File_internal_pb_prefetch_proto = out.File
+	file_internal_pb_prefetch_proto_goTypes = nil
+	file_internal_pb_prefetch_proto_depIdxs = nil
 }

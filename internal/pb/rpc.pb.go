@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: rpc.proto
+// source: internal/pb/rpc.proto
 
 package pb
 
@@ -97,11 +97,11 @@ func (x Fault) String() string {
 }
 
 func (Fault) Descriptor() protoreflect.EnumDescriptor {
-	return file_rpc_proto_enumTypes[0].Descriptor()
+	return file_internal_pb_rpc_proto_enumTypes[0].Descriptor()
 }
 
 func (Fault) Type() protoreflect.EnumType {
-	return &file_rpc_proto_enumTypes[0]
+	return &file_internal_pb_rpc_proto_enumTypes[0]
 }
 
 func (x Fault) Number() protoreflect.EnumNumber {
@@ -110,7 +110,7 @@ func (x Fault) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Fault.Descriptor instead.
 func (Fault) EnumDescriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{0}
 }
 
 type Role int32
@@ -152,11 +152,11 @@ func (x Role) String() string {
 }
 
 func (Role) Descriptor() protoreflect.EnumDescriptor {
-	return file_rpc_proto_enumTypes[1].Descriptor()
+	return file_internal_pb_rpc_proto_enumTypes[1].Descriptor()
 }
 
 func (Role) Type() protoreflect.EnumType {
-	return &file_rpc_proto_enumTypes[1]
+	return &file_internal_pb_rpc_proto_enumTypes[1]
 }
 
 func (x Role) Number() protoreflect.EnumNumber {
@@ -165,7 +165,7 @@ func (x Role) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Role.Descriptor instead.
 func (Role) EnumDescriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{1}
 }
 
 type Empty struct {
@@ -176,7 +176,7 @@ type Empty struct {
 
 func (x *Empty) Reset() {
 	*x = Empty{}
-	mi := &file_rpc_proto_msgTypes[0]
+	mi := &file_internal_pb_rpc_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -188,7 +188,7 @@ func (x *Empty) String() string {
 func (*Empty) ProtoMessage() {}
 
 func (x *Empty) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[0]
+	mi := &file_internal_pb_rpc_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -201,7 +201,7 @@ func (x *Empty) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Empty.ProtoReflect.Descriptor instead.
 func (*Empty) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{0}
 }
 
 type Error struct {
@@ -218,7 +218,7 @@ type Error struct {
 
 func (x *Error) Reset() {
 	*x = Error{}
-	mi := &file_rpc_proto_msgTypes[1]
+	mi := &file_internal_pb_rpc_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -230,7 +230,7 @@ func (x *Error) String() string {
 func (*Error) ProtoMessage() {}
 
 func (x *Error) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[1]
+	mi := &file_internal_pb_rpc_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -243,7 +243,7 @@ func (x *Error) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Error.ProtoReflect.Descriptor instead.
 func (*Error) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Error) GetErrno() uint32 {
@@ -290,7 +290,7 @@ type Claims struct {
 
 func (x *Claims) Reset() {
 	*x = Claims{}
-	mi := &file_rpc_proto_msgTypes[2]
+	mi := &file_internal_pb_rpc_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -302,7 +302,7 @@ func (x *Claims) String() string {
 func (*Claims) ProtoMessage() {}
 
 func (x *Claims) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[2]
+	mi := &file_internal_pb_rpc_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -315,7 +315,7 @@ func (x *Claims) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claims.ProtoReflect.Descriptor instead.
 func (*Claims) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Claims) GetId() uint64 {
@@ -370,7 +370,7 @@ type Key struct {
 
 func (x *Key) Reset() {
 	*x = Key{}
-	mi := &file_rpc_proto_msgTypes[3]
+	mi := &file_internal_pb_rpc_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +382,7 @@ func (x *Key) String() string {
 func (*Key) ProtoMessage() {}
 
 func (x *Key) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[3]
+	mi := &file_internal_pb_rpc_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +395,7 @@ func (x *Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Key.ProtoReflect.Descriptor instead.
 func (*Key) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Key) GetId() uint32 {
@@ -429,7 +429,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_rpc_proto_msgTypes[4]
+	mi := &file_internal_pb_rpc_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -441,7 +441,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[4]
+	mi := &file_internal_pb_rpc_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -454,7 +454,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Hello) GetMinVersion() uint32 {
@@ -509,7 +509,7 @@ type Challenge struct {
 
 func (x *Challenge) Reset() {
 	*x = Challenge{}
-	mi := &file_rpc_proto_msgTypes[5]
+	mi := &file_internal_pb_rpc_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -521,7 +521,7 @@ func (x *Challenge) String() string {
 func (*Challenge) ProtoMessage() {}
 
 func (x *Challenge) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[5]
+	mi := &file_internal_pb_rpc_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -534,7 +534,7 @@ func (x *Challenge) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Challenge.ProtoReflect.Descriptor instead.
 func (*Challenge) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Challenge) GetVersion() uint32 {
@@ -552,15 +552,17 @@ func (x *Challenge) GetNonce() []byte {
 }
 
 type Proof struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Mac           []byte                 `protobuf:"bytes,1,opt,name=mac,proto3" json:"mac,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Mac   []byte                 `protobuf:"bytes,1,opt,name=mac,proto3" json:"mac,omitempty"`
+	// From a gfmd whose store is shared.
+	Roster        *Roster `protobuf:"bytes,2,opt,name=roster,proto3" json:"roster,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Proof) Reset() {
 	*x = Proof{}
-	mi := &file_rpc_proto_msgTypes[6]
+	mi := &file_internal_pb_rpc_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -572,7 +574,7 @@ func (x *Proof) String() string {
 func (*Proof) ProtoMessage() {}
 
 func (x *Proof) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[6]
+	mi := &file_internal_pb_rpc_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -585,12 +587,82 @@ func (x *Proof) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Proof.ProtoReflect.Descriptor instead.
 func (*Proof) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Proof) GetMac() []byte {
 	if x != nil {
 		return x.Mac
+	}
+	return nil
+}
+
+func (x *Proof) GetRoster() *Roster {
+	if x != nil {
+		return x.Roster
+	}
+	return nil
+}
+
+// Roster is what a gfmd knows of all that share its store.
+type Roster struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The addresses of the one that answers, and of the active one if it knows that.
+	// They are the same only if it takes calls.
+	Self          string   `protobuf:"bytes,1,opt,name=self,proto3" json:"self,omitempty"`
+	Active        string   `protobuf:"bytes,2,opt,name=active,proto3" json:"active,omitempty"`
+	Addresses     []string `protobuf:"bytes,3,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Roster) Reset() {
+	*x = Roster{}
+	mi := &file_internal_pb_rpc_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Roster) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Roster) ProtoMessage() {}
+
+func (x *Roster) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_rpc_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Roster.ProtoReflect.Descriptor instead.
+func (*Roster) Descriptor() ([]byte, []int) {
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Roster) GetSelf() string {
+	if x != nil {
+		return x.Self
+	}
+	return ""
+}
+
+func (x *Roster) GetActive() string {
+	if x != nil {
+		return x.Active
+	}
+	return ""
+}
+
+func (x *Roster) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
 	}
 	return nil
 }
@@ -610,7 +682,7 @@ type RdmaAddress struct {
 
 func (x *RdmaAddress) Reset() {
 	*x = RdmaAddress{}
-	mi := &file_rpc_proto_msgTypes[7]
+	mi := &file_internal_pb_rpc_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -622,7 +694,7 @@ func (x *RdmaAddress) String() string {
 func (*RdmaAddress) ProtoMessage() {}
 
 func (x *RdmaAddress) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[7]
+	mi := &file_internal_pb_rpc_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -635,7 +707,7 @@ func (x *RdmaAddress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RdmaAddress.ProtoReflect.Descriptor instead.
 func (*RdmaAddress) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *RdmaAddress) GetQpn() uint32 {
@@ -695,7 +767,7 @@ type Rail struct {
 
 func (x *Rail) Reset() {
 	*x = Rail{}
-	mi := &file_rpc_proto_msgTypes[8]
+	mi := &file_internal_pb_rpc_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -707,7 +779,7 @@ func (x *Rail) String() string {
 func (*Rail) ProtoMessage() {}
 
 func (x *Rail) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[8]
+	mi := &file_internal_pb_rpc_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -720,7 +792,7 @@ func (x *Rail) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rail.ProtoReflect.Descriptor instead.
 func (*Rail) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Rail) GetNumber() uint32 {
@@ -755,7 +827,7 @@ type Probe struct {
 
 func (x *Probe) Reset() {
 	*x = Probe{}
-	mi := &file_rpc_proto_msgTypes[9]
+	mi := &file_internal_pb_rpc_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -767,7 +839,7 @@ func (x *Probe) String() string {
 func (*Probe) ProtoMessage() {}
 
 func (x *Probe) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[9]
+	mi := &file_internal_pb_rpc_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -780,7 +852,7 @@ func (x *Probe) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Probe.ProtoReflect.Descriptor instead.
 func (*Probe) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Probe) GetCrc() uint32 {
@@ -804,7 +876,7 @@ type SharedMemory struct {
 
 func (x *SharedMemory) Reset() {
 	*x = SharedMemory{}
-	mi := &file_rpc_proto_msgTypes[10]
+	mi := &file_internal_pb_rpc_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -816,7 +888,7 @@ func (x *SharedMemory) String() string {
 func (*SharedMemory) ProtoMessage() {}
 
 func (x *SharedMemory) ProtoReflect() protoreflect.Message {
-	mi := &file_rpc_proto_msgTypes[10]
+	mi := &file_internal_pb_rpc_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -829,7 +901,7 @@ func (x *SharedMemory) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SharedMemory.ProtoReflect.Descriptor instead.
 func (*SharedMemory) Descriptor() ([]byte, []int) {
-	return file_rpc_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_rpc_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *SharedMemory) GetName() []byte {
@@ -853,11 +925,11 @@ func (x *SharedMemory) GetNumber() uint32 {
 	return 0
 }
 
-var File_rpc_proto protoreflect.FileDescriptor
+var File_internal_pb_rpc_proto protoreflect.FileDescriptor
 
-const file_rpc_proto_rawDesc = "" +
+const file_internal_pb_rpc_proto_rawDesc = "" +
 	"\n" +
-	"\trpc.proto\x12\x06furrow\"\a\n" +
+	"\x15internal/pb/rpc.proto\x12\x06furrow\"\a\n" +
 	"\x05Empty\"p\n" +
 	"\x05Error\x12\x14\n" +
 	"\x05errno\x18\x01 \x01(\rR\x05errno\x12#\n" +
@@ -885,9 +957,14 @@ const file_rpc_proto_rawDesc = "" +
 	"\x06server\x18\x06 \x01(\rR\x06server\";\n" +
 	"\tChallenge\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
-	"\x05nonce\x18\x02 \x01(\fR\x05nonce\"\x19\n" +
+	"\x05nonce\x18\x02 \x01(\fR\x05nonce\"A\n" +
 	"\x05Proof\x12\x10\n" +
-	"\x03mac\x18\x01 \x01(\fR\x03mac\"\x84\x01\n" +
+	"\x03mac\x18\x01 \x01(\fR\x03mac\x12&\n" +
+	"\x06roster\x18\x02 \x01(\v2\x0e.furrow.RosterR\x06roster\"R\n" +
+	"\x06Roster\x12\x12\n" +
+	"\x04self\x18\x01 \x01(\tR\x04self\x12\x16\n" +
+	"\x06active\x18\x02 \x01(\tR\x06active\x12\x1c\n" +
+	"\taddresses\x18\x03 \x03(\tR\taddresses\"\x84\x01\n" +
 	"\vRdmaAddress\x12\x10\n" +
 	"\x03qpn\x18\x01 \x01(\rR\x03qpn\x12\x10\n" +
 	"\x03psn\x18\x02 \x01(\rR\x03psn\x12\x10\n" +
@@ -931,20 +1008,20 @@ const file_rpc_proto_rawDesc = "" +
 	"\tROLE_USER\x10\x04B(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_rpc_proto_rawDescOnce sync.Once
-	file_rpc_proto_rawDescData []byte
+	file_internal_pb_rpc_proto_rawDescOnce sync.Once
+	file_internal_pb_rpc_proto_rawDescData []byte
 )
 
-func file_rpc_proto_rawDescGZIP() []byte {
-	file_rpc_proto_rawDescOnce.Do(func() {
-		file_rpc_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_rpc_proto_rawDesc), len(file_rpc_proto_rawDesc)))
+func file_internal_pb_rpc_proto_rawDescGZIP() []byte {
+	file_internal_pb_rpc_proto_rawDescOnce.Do(func() {
+		file_internal_pb_rpc_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_rpc_proto_rawDesc), len(file_internal_pb_rpc_proto_rawDesc)))
 	})
-	return file_rpc_proto_rawDescData
+	return file_internal_pb_rpc_proto_rawDescData
 }
 
-var file_rpc_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_rpc_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
-var file_rpc_proto_goTypes = []any{
+var file_internal_pb_rpc_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_pb_rpc_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_pb_rpc_proto_goTypes = []any{
 	(Fault)(0),           // 0: furrow.Fault
 	(Role)(0),            // 1: furrow.Role
 	(*Empty)(nil),        // 2: furrow.Empty
@@ -954,43 +1031,45 @@ var file_rpc_proto_goTypes = []any{
 	(*Hello)(nil),        // 6: furrow.Hello
 	(*Challenge)(nil),    // 7: furrow.Challenge
 	(*Proof)(nil),        // 8: furrow.Proof
-	(*RdmaAddress)(nil),  // 9: furrow.RdmaAddress
-	(*Rail)(nil),         // 10: furrow.Rail
-	(*Probe)(nil),        // 11: furrow.Probe
-	(*SharedMemory)(nil), // 12: furrow.SharedMemory
+	(*Roster)(nil),       // 9: furrow.Roster
+	(*RdmaAddress)(nil),  // 10: furrow.RdmaAddress
+	(*Rail)(nil),         // 11: furrow.Rail
+	(*Probe)(nil),        // 12: furrow.Probe
+	(*SharedMemory)(nil), // 13: furrow.SharedMemory
 }
-var file_rpc_proto_depIdxs = []int32{
-	0, // 0: furrow.Error.fault:type_name -> furrow.Fault
-	1, // 1: furrow.Claims.role:type_name -> furrow.Role
-	9, // 2: furrow.Rail.queue_pairs:type_name -> furrow.RdmaAddress
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+var file_internal_pb_rpc_proto_depIdxs = []int32{
+	0,  // 0: furrow.Error.fault:type_name -> furrow.Fault
+	1,  // 1: furrow.Claims.role:type_name -> furrow.Role
+	9,  // 2: furrow.Proof.roster:type_name -> furrow.Roster
+	10, // 3: furrow.Rail.queue_pairs:type_name -> furrow.RdmaAddress
+	4,  // [4:4] is the sub-list for method output_type
+	4,  // [4:4] is the sub-list for method input_type
+	4,  // [4:4] is the sub-list for extension type_name
+	4,  // [4:4] is the sub-list for extension extendee
+	0,  // [0:4] is the sub-list for field type_name
 }
 
-func init() { file_rpc_proto_init() }
-func file_rpc_proto_init() {
-	if File_rpc_proto != nil {
+func init() { file_internal_pb_rpc_proto_init() }
+func file_internal_pb_rpc_proto_init() {
+	if File_internal_pb_rpc_proto != nil {
 		return
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_rpc_proto_rawDesc), len(file_rpc_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_rpc_proto_rawDesc), len(file_internal_pb_rpc_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_rpc_proto_goTypes,
-		DependencyIndexes: file_rpc_proto_depIdxs,
-		EnumInfos:         file_rpc_proto_enumTypes,
-		MessageInfos:      file_rpc_proto_msgTypes,
+		GoTypes:           file_internal_pb_rpc_proto_goTypes,
+		DependencyIndexes: file_internal_pb_rpc_proto_depIdxs,
+		EnumInfos:         file_internal_pb_rpc_proto_enumTypes,
+		MessageInfos:      file_internal_pb_rpc_proto_msgTypes,
 	}.Build()
-	File_rpc_proto = out.File
-	file_rpc_proto_goTypes = nil
-	file_rpc_proto_depIdxs = nil
+	File_internal_pb_rpc_proto = out.File
+	file_internal_pb_rpc_proto_goTypes = nil
+	file_internal_pb_rpc_proto_depIdxs = nil
 }

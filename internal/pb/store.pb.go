@@ -4,7 +4,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: store.proto
+// source: internal/pb/store.proto
 
 package pb
 
@@ -32,7 +32,7 @@ type FormatRecord struct {
 
 func (x *FormatRecord) Reset() {
 	*x = FormatRecord{}
-	mi := &file_store_proto_msgTypes[0]
+	mi := &file_internal_pb_store_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -44,7 +44,7 @@ func (x *FormatRecord) String() string {
 func (*FormatRecord) ProtoMessage() {}
 
 func (x *FormatRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[0]
+	mi := &file_internal_pb_store_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -57,7 +57,7 @@ func (x *FormatRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FormatRecord.ProtoReflect.Descriptor instead.
 func (*FormatRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{0}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *FormatRecord) GetVersion() uint32 {
@@ -84,7 +84,7 @@ type ClusterRecord struct {
 
 func (x *ClusterRecord) Reset() {
 	*x = ClusterRecord{}
-	mi := &file_store_proto_msgTypes[1]
+	mi := &file_internal_pb_store_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -96,7 +96,7 @@ func (x *ClusterRecord) String() string {
 func (*ClusterRecord) ProtoMessage() {}
 
 func (x *ClusterRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[1]
+	mi := &file_internal_pb_store_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -109,7 +109,7 @@ func (x *ClusterRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterRecord.ProtoReflect.Descriptor instead.
 func (*ClusterRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{1}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *ClusterRecord) GetId() []byte {
@@ -164,7 +164,7 @@ type CounterRecord struct {
 
 func (x *CounterRecord) Reset() {
 	*x = CounterRecord{}
-	mi := &file_store_proto_msgTypes[2]
+	mi := &file_internal_pb_store_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -176,7 +176,7 @@ func (x *CounterRecord) String() string {
 func (*CounterRecord) ProtoMessage() {}
 
 func (x *CounterRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[2]
+	mi := &file_internal_pb_store_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -189,7 +189,7 @@ func (x *CounterRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CounterRecord.ProtoReflect.Descriptor instead.
 func (*CounterRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{2}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *CounterRecord) GetNext() uint64 {
@@ -210,7 +210,7 @@ type Parent struct {
 
 func (x *Parent) Reset() {
 	*x = Parent{}
-	mi := &file_store_proto_msgTypes[3]
+	mi := &file_internal_pb_store_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -222,7 +222,7 @@ func (x *Parent) String() string {
 func (*Parent) ProtoMessage() {}
 
 func (x *Parent) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[3]
+	mi := &file_internal_pb_store_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -235,7 +235,7 @@ func (x *Parent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Parent.ProtoReflect.Descriptor instead.
 func (*Parent) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{3}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Parent) GetDir() uint64 {
@@ -283,7 +283,7 @@ type InodeRecord struct {
 
 func (x *InodeRecord) Reset() {
 	*x = InodeRecord{}
-	mi := &file_store_proto_msgTypes[4]
+	mi := &file_internal_pb_store_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -295,7 +295,7 @@ func (x *InodeRecord) String() string {
 func (*InodeRecord) ProtoMessage() {}
 
 func (x *InodeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[4]
+	mi := &file_internal_pb_store_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -308,7 +308,7 @@ func (x *InodeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InodeRecord.ProtoReflect.Descriptor instead.
 func (*InodeRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{4}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *InodeRecord) GetAttr() *Attr {
@@ -419,7 +419,7 @@ type ParentsRecord struct {
 
 func (x *ParentsRecord) Reset() {
 	*x = ParentsRecord{}
-	mi := &file_store_proto_msgTypes[5]
+	mi := &file_internal_pb_store_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -431,7 +431,7 @@ func (x *ParentsRecord) String() string {
 func (*ParentsRecord) ProtoMessage() {}
 
 func (x *ParentsRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[5]
+	mi := &file_internal_pb_store_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -444,7 +444,7 @@ func (x *ParentsRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ParentsRecord.ProtoReflect.Descriptor instead.
 func (*ParentsRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ParentsRecord) GetParents() []*Parent {
@@ -468,7 +468,7 @@ type EntryRecord struct {
 
 func (x *EntryRecord) Reset() {
 	*x = EntryRecord{}
-	mi := &file_store_proto_msgTypes[6]
+	mi := &file_internal_pb_store_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -480,7 +480,7 @@ func (x *EntryRecord) String() string {
 func (*EntryRecord) ProtoMessage() {}
 
 func (x *EntryRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[6]
+	mi := &file_internal_pb_store_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -493,7 +493,7 @@ func (x *EntryRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntryRecord.ProtoReflect.Descriptor instead.
 func (*EntryRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *EntryRecord) GetIno() uint64 {
@@ -533,7 +533,7 @@ type XattrsRecord struct {
 
 func (x *XattrsRecord) Reset() {
 	*x = XattrsRecord{}
-	mi := &file_store_proto_msgTypes[7]
+	mi := &file_internal_pb_store_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +545,7 @@ func (x *XattrsRecord) String() string {
 func (*XattrsRecord) ProtoMessage() {}
 
 func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[7]
+	mi := &file_internal_pb_store_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +558,7 @@ func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord.ProtoReflect.Descriptor instead.
 func (*XattrsRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *XattrsRecord) GetXattrs() []*XattrsRecord_Xattr {
@@ -581,7 +581,7 @@ type Replica struct {
 
 func (x *Replica) Reset() {
 	*x = Replica{}
-	mi := &file_store_proto_msgTypes[8]
+	mi := &file_internal_pb_store_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -593,7 +593,7 @@ func (x *Replica) String() string {
 func (*Replica) ProtoMessage() {}
 
 func (x *Replica) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[8]
+	mi := &file_internal_pb_store_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -606,7 +606,7 @@ func (x *Replica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replica.ProtoReflect.Descriptor instead.
 func (*Replica) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Replica) GetServer() uint32 {
@@ -662,7 +662,7 @@ type ChunkRecord struct {
 
 func (x *ChunkRecord) Reset() {
 	*x = ChunkRecord{}
-	mi := &file_store_proto_msgTypes[9]
+	mi := &file_internal_pb_store_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -674,7 +674,7 @@ func (x *ChunkRecord) String() string {
 func (*ChunkRecord) ProtoMessage() {}
 
 func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[9]
+	mi := &file_internal_pb_store_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -687,7 +687,7 @@ func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunkRecord.ProtoReflect.Descriptor instead.
 func (*ChunkRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ChunkRecord) GetId() []byte {
@@ -798,7 +798,7 @@ type MarkRecord struct {
 
 func (x *MarkRecord) Reset() {
 	*x = MarkRecord{}
-	mi := &file_store_proto_msgTypes[10]
+	mi := &file_internal_pb_store_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -810,7 +810,7 @@ func (x *MarkRecord) String() string {
 func (*MarkRecord) ProtoMessage() {}
 
 func (x *MarkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[10]
+	mi := &file_internal_pb_store_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -823,7 +823,7 @@ func (x *MarkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MarkRecord.ProtoReflect.Descriptor instead.
 func (*MarkRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *MarkRecord) GetSince() int64 {
@@ -844,7 +844,7 @@ type GarbageRecord struct {
 
 func (x *GarbageRecord) Reset() {
 	*x = GarbageRecord{}
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_internal_pb_store_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -856,7 +856,7 @@ func (x *GarbageRecord) String() string {
 func (*GarbageRecord) ProtoMessage() {}
 
 func (x *GarbageRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[11]
+	mi := &file_internal_pb_store_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -869,7 +869,7 @@ func (x *GarbageRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GarbageRecord.ProtoReflect.Descriptor instead.
 func (*GarbageRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{11}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *GarbageRecord) GetDigest() uint64 {
@@ -893,7 +893,7 @@ type TreeRecord struct {
 
 func (x *TreeRecord) Reset() {
 	*x = TreeRecord{}
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_internal_pb_store_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -905,7 +905,7 @@ func (x *TreeRecord) String() string {
 func (*TreeRecord) ProtoMessage() {}
 
 func (x *TreeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[12]
+	mi := &file_internal_pb_store_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -918,7 +918,7 @@ func (x *TreeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TreeRecord.ProtoReflect.Descriptor instead.
 func (*TreeRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{12}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *TreeRecord) GetParent() uint64 {
@@ -967,7 +967,7 @@ type ServerRecord struct {
 
 func (x *ServerRecord) Reset() {
 	*x = ServerRecord{}
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_internal_pb_store_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -979,7 +979,7 @@ func (x *ServerRecord) String() string {
 func (*ServerRecord) ProtoMessage() {}
 
 func (x *ServerRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[13]
+	mi := &file_internal_pb_store_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -992,7 +992,7 @@ func (x *ServerRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerRecord.ProtoReflect.Descriptor instead.
 func (*ServerRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{13}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ServerRecord) GetId() uint32 {
@@ -1072,7 +1072,7 @@ type LeaseRecord struct {
 
 func (x *LeaseRecord) Reset() {
 	*x = LeaseRecord{}
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_internal_pb_store_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1084,7 +1084,7 @@ func (x *LeaseRecord) String() string {
 func (*LeaseRecord) ProtoMessage() {}
 
 func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[14]
+	mi := &file_internal_pb_store_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1097,7 +1097,7 @@ func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRecord.ProtoReflect.Descriptor instead.
 func (*LeaseRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{14}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LeaseRecord) GetCredential() uint64 {
@@ -1148,7 +1148,7 @@ type ResultRecord struct {
 
 func (x *ResultRecord) Reset() {
 	*x = ResultRecord{}
-	mi := &file_store_proto_msgTypes[15]
+	mi := &file_internal_pb_store_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1160,7 +1160,7 @@ func (x *ResultRecord) String() string {
 func (*ResultRecord) ProtoMessage() {}
 
 func (x *ResultRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[15]
+	mi := &file_internal_pb_store_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1173,7 +1173,7 @@ func (x *ResultRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResultRecord.ProtoReflect.Descriptor instead.
 func (*ResultRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{15}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ResultRecord) GetSequence() uint64 {
@@ -1208,7 +1208,7 @@ type ScrubRecord struct {
 
 func (x *ScrubRecord) Reset() {
 	*x = ScrubRecord{}
-	mi := &file_store_proto_msgTypes[16]
+	mi := &file_internal_pb_store_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1220,7 +1220,7 @@ func (x *ScrubRecord) String() string {
 func (*ScrubRecord) ProtoMessage() {}
 
 func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[16]
+	mi := &file_internal_pb_store_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1233,7 +1233,7 @@ func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRecord.ProtoReflect.Descriptor instead.
 func (*ScrubRecord) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{16}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ScrubRecord) GetCursor() []byte {
@@ -1260,7 +1260,7 @@ type XattrsRecord_Xattr struct {
 
 func (x *XattrsRecord_Xattr) Reset() {
 	*x = XattrsRecord_Xattr{}
-	mi := &file_store_proto_msgTypes[17]
+	mi := &file_internal_pb_store_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1272,7 +1272,7 @@ func (x *XattrsRecord_Xattr) String() string {
 func (*XattrsRecord_Xattr) ProtoMessage() {}
 
 func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_store_proto_msgTypes[17]
+	mi := &file_internal_pb_store_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1285,7 +1285,7 @@ func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord_Xattr.ProtoReflect.Descriptor instead.
 func (*XattrsRecord_Xattr) Descriptor() ([]byte, []int) {
-	return file_store_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{7, 0}
 }
 
 func (x *XattrsRecord_Xattr) GetName() []byte {
@@ -1302,13 +1302,11 @@ func (x *XattrsRecord_Xattr) GetValue() []byte {
 	return nil
 }
 
-var File_store_proto protoreflect.FileDescriptor
+var File_internal_pb_store_proto protoreflect.FileDescriptor
 
-const file_store_proto_rawDesc = "" +
+const file_internal_pb_store_proto_rawDesc = "" +
 	"\n" +
-	"\vstore.proto\x12\x06furrow\x1a\vadmin.proto\x1a\n" +
-	"data.proto\x1a\n" +
-	"meta.proto\x1a\trpc.proto\"(\n" +
+	"\x17internal/pb/store.proto\x12\x06furrow\x1a\x17internal/pb/admin.proto\x1a\x16internal/pb/data.proto\x1a\x16internal/pb/meta.proto\x1a\x15internal/pb/rpc.proto\"(\n" +
 	"\fFormatRecord\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\"\xe5\x01\n" +
 	"\rClusterRecord\x12\x0e\n" +
@@ -1419,19 +1417,19 @@ const file_store_proto_rawDesc = "" +
 	"\bfinished\x18\x02 \x01(\x10R\bfinishedB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
-	file_store_proto_rawDescOnce sync.Once
-	file_store_proto_rawDescData []byte
+	file_internal_pb_store_proto_rawDescOnce sync.Once
+	file_internal_pb_store_proto_rawDescData []byte
 )
 
-func file_store_proto_rawDescGZIP() []byte {
-	file_store_proto_rawDescOnce.Do(func() {
-		file_store_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_store_proto_rawDesc), len(file_store_proto_rawDesc)))
+func file_internal_pb_store_proto_rawDescGZIP() []byte {
+	file_internal_pb_store_proto_rawDescOnce.Do(func() {
+		file_internal_pb_store_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_pb_store_proto_rawDesc), len(file_internal_pb_store_proto_rawDesc)))
 	})
-	return file_store_proto_rawDescData
+	return file_internal_pb_store_proto_rawDescData
 }
 
-var file_store_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
-var file_store_proto_goTypes = []any{
+var file_internal_pb_store_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_internal_pb_store_proto_goTypes = []any{
 	(*FormatRecord)(nil),       // 0: furrow.FormatRecord
 	(*ClusterRecord)(nil),      // 1: furrow.ClusterRecord
 	(*CounterRecord)(nil),      // 2: furrow.CounterRecord
@@ -1457,7 +1455,7 @@ var file_store_proto_goTypes = []any{
 	(*Restarts)(nil),           // 22: furrow.Restarts
 	(*Usage)(nil),              // 23: furrow.Usage
 }
-var file_store_proto_depIdxs = []int32{
+var file_internal_pb_store_proto_depIdxs = []int32{
 	18, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
 	18, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
 	19, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
@@ -1478,32 +1476,32 @@ var file_store_proto_depIdxs = []int32{
 	0,  // [0:13] is the sub-list for field type_name
 }
 
-func init() { file_store_proto_init() }
-func file_store_proto_init() {
-	if File_store_proto != nil {
+func init() { file_internal_pb_store_proto_init() }
+func file_internal_pb_store_proto_init() {
+	if File_internal_pb_store_proto != nil {
 		return
 	}
-	file_admin_proto_init()
-	file_data_proto_init()
-	file_meta_proto_init()
-	file_rpc_proto_init()
-	file_store_proto_msgTypes[4].OneofWrappers = []any{}
-	file_store_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_pb_admin_proto_init()
+	file_internal_pb_data_proto_init()
+	file_internal_pb_meta_proto_init()
+	file_internal_pb_rpc_proto_init()
+	file_internal_pb_store_proto_msgTypes[4].OneofWrappers = []any{}
+	file_internal_pb_store_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_store_proto_rawDesc), len(file_store_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_store_proto_rawDesc), len(file_internal_pb_store_proto_rawDesc)),
 			NumEnums:      0,
 			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_store_proto_goTypes,
-		DependencyIndexes: file_store_proto_depIdxs,
-		MessageInfos:      file_store_proto_msgTypes,
+		GoTypes:           file_internal_pb_store_proto_goTypes,
+		DependencyIndexes: file_internal_pb_store_proto_depIdxs,
+		MessageInfos:      file_internal_pb_store_proto_msgTypes,
 	}.Build()
-	File_store_proto = out.File
-	file_store_proto_goTypes = nil
-	file_store_proto_depIdxs = nil
+	File_internal_pb_store_proto = out.File
+	file_internal_pb_store_proto_goTypes = nil
+	file_internal_pb_store_proto_depIdxs = nil
 }

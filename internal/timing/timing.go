@@ -6,6 +6,15 @@
 // A dead gfsd is cut out after ServerLease, and a dead client's locks pass on
 // after ClientLease and at most one more ServerLease: a call that waits for
 // either still ends well within its Deadline.
+//
+// Where several gfmd share a store:
+//
+//	StoreAttempt < MetaLease < ServerLease
+//
+// The active one has time to turn to another host of the store before its lease
+// lapses. Without the lease it answers nobody, and so renews no other lease; after
+// Cluster.MetaPatience of that it starts afresh, so that its own silence is never
+// held against a gfsd or a client. Its successor starts their leases anew.
 package timing
 
 import (
@@ -31,6 +40,11 @@ const (
 	Stall = 15 * time.Second
 	// TransportRetry is how long a link stays on TCP after RDMA failed.
 	TransportRetry = 10 * time.Second
+	// StoreAttempt is how long a host of a shared store has to answer before the
+	// next is asked. It grows with each one that runs out.
+	StoreAttempt = time.Second
+	// StoreCheck is how often a shared store's size and settings are looked at.
+	StoreCheck = 2 * time.Second
 	// Deadline is how long a call waits for a server, by default.
 	Deadline = 60 * time.Second
 	// AttrLife is how old cached names and attributes may be, by default.
@@ -39,6 +53,9 @@ const (
 
 // Cluster holds the timers that gfmd sets for everyone.
 type Cluster struct {
+	// MetaLease is how long the active gfmd answers after a commit to a shared
+	// store, and so how long a standby waits. It commits at least six times in that time.
+	MetaLease time.Duration
 	// ServerLease is how long a gfsd serves after a heartbeat. It sends five
 	// in that time.
 	ServerLease time.Duration
@@ -63,6 +80,7 @@ type Cluster struct {
 // Default returns the timers of a production cluster.
 func Default() Cluster {
 	return Cluster{
+		MetaLease:   3 * time.Second,
 		ServerLease: 5 * time.Second,
 		ClientLease: 15 * time.Second,
 		GrantLife:   2 * time.Minute,
@@ -73,6 +91,9 @@ func Default() Cluster {
 		BucketWait:  5 * time.Minute,
 	}
 }
+
+// MetaPatience is how long the active gfmd keeps its state after its lease has lapsed.
+func (c Cluster) MetaPatience() time.Duration { return min(c.ServerLease, c.ClientLease) / 2 }
 
 // Sleep waits for d, or returns ctx's error.
 func Sleep(ctx context.Context, d time.Duration) error {

@@ -3,6 +3,7 @@ package txn
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/furrowfs/furrow/internal/kv"
@@ -48,17 +49,24 @@ type DB struct {
 	size, limit int
 	spill       *spill
 
-	// open is the group that queue will be committed as.
-	queue         []kv.Change
-	open, durable group
-	committing    bool
-	committed     sync.Cond
-	err           error
+	// queue holds the batches that are yet to go to the store; the last is group
+	// newest. Each caller has at most one transaction in it.
+	queue           []batch
+	newest, durable group
+	committing      bool
+	committed       sync.Cond
+	err             error
+}
+
+// batch is whole transactions, as many as the store takes in one commit.
+type batch struct {
+	changes []kv.Change
+	size    kv.Size
 }
 
 // New returns a DB whose cache holds about cacheBytes, and its spill four times that.
 func New(store kv.Store, cacheBytes int) *DB {
-	db := &DB{store: store, entries: map[Key]*entry{}, limit: cacheBytes, open: 1, failed: make(chan struct{})}
+	db := &DB{store: store, entries: map[Key]*entry{}, limit: cacheBytes, failed: make(chan struct{})}
 	db.spill = &spill{size: spillFactor * cacheBytes}
 	db.ring.older, db.ring.newer, db.committed.L = &db.ring, &db.ring, &db.mu
 	return db
@@ -170,15 +178,19 @@ func (db *DB) install(tx *Tx) (awaited group, valid bool) {
 	if len(tx.writes) == 0 || db.err != nil {
 		return awaited, true
 	}
-	for _, c := range tx.writes {
-		db.insert(&entry{key: Key(c.Key), value: c.Value, found: !c.Delete, group: db.open})
+	if n := len(db.queue); n == 0 || !db.queue[n-1].size.Plus(tx.writes...).Within(db.store.Limit()) {
+		db.queue, db.newest = append(db.queue, batch{}), db.newest+1
 	}
-	db.queue = append(db.queue, tx.writes...)
-	return db.open, true
+	last := &db.queue[len(db.queue)-1]
+	last.changes, last.size = append(last.changes, tx.writes...), last.size.Plus(tx.writes...)
+	for _, c := range tx.writes {
+		db.insert(&entry{key: Key(c.Key), value: c.Value, found: !c.Delete, group: db.newest})
+	}
+	return db.newest, true
 }
 
 // await returns once the group is durable. Whoever finds no commit under way
-// makes it, for everyone in the queue. A caller cannot give up on this: its
+// makes the next, for everyone in it. A caller cannot give up on this: its
 // locks must outlast the time in which Scan does not yet see its writes.
 func (db *DB) await(awaited group) error {
 	db.mu.Lock()
@@ -188,13 +200,13 @@ func (db *DB) await(awaited group) error {
 			db.committed.Wait()
 			continue
 		}
-		batch, g := db.queue, db.open
-		db.queue, db.open, db.committing = nil, g+1, true
+		changes := db.queue[0].changes
+		db.queue, db.committing = slices.Delete(db.queue, 0, 1), true
 		db.mu.Unlock()
-		err := db.store.Commit(context.Background(), batch)
+		err := db.store.Commit(context.Background(), changes)
 		db.mu.Lock()
 		if db.committing = false; err == nil {
-			db.durable = g
+			db.durable++
 		} else {
 			db.err = fmt.Errorf("write the metadata store: %w", err)
 			close(db.failed)

@@ -2,6 +2,7 @@ package txn
 
 import (
 	"context"
+	"fmt"
 	"runtime"
 	"sync"
 
@@ -33,7 +34,12 @@ func (s *store) Get(_ context.Context, key []byte) ([]byte, bool, error) {
 	return value, found, s.readErr
 }
 
+func (s *store) Limit() kv.Size { return kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes} }
+
 func (s *store) Commit(_ context.Context, changes []kv.Change) error {
+	if size := (kv.Size{}).Plus(changes...); !size.Within(s.Limit()) {
+		return fmt.Errorf("a commit of %+v", size)
+	}
 	if runtime.Gosched(); s.verdicts != nil {
 		if err := <-s.verdicts; err != nil {
 			return err

@@ -54,8 +54,8 @@ func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
 		}
 		tx.reads, tx.writes = tx.reads[:0], nil
 		err := attempt(tx)
-		if tx.err == nil && len(tx.writes) > kv.MaxChanges {
-			tx.err = fmt.Errorf("a transaction of %d changes exceeds the limit of %d", len(tx.writes), kv.MaxChanges)
+		if size := (kv.Size{}).Plus(tx.writes...); tx.err == nil && !size.Within(kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes}) {
+			tx.err = fmt.Errorf("a transaction of %d changes and %d bytes exceeds the limit of %d and %d", size.Changes, size.Bytes, kv.MaxChanges, kv.MaxBytes)
 		}
 		if err != nil || tx.err != nil {
 			tx.writes = nil

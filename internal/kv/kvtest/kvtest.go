@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 
@@ -30,6 +31,7 @@ func Run(t *testing.T, newPlace func(*testing.T) Place) {
 		"results and arguments belong to the caller":    ownership,
 		"a reader sees all of a commit or none":         atomicity,
 		"commits survive a crash":                       durability,
+		"a commit may be as large as the limit":         largest,
 		"there is one writer":                           fencing,
 	} {
 		t.Run(name, func(t *testing.T) { clause(t, newPlace(t)) })
@@ -144,6 +146,24 @@ func atomicity(t *testing.T, p Place) {
 		})
 	}
 	all.Wait()
+}
+
+func largest(t *testing.T, p Place) {
+	s, m := open(t, p), model{}
+	limit := s.Limit()
+	if !(kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes}).Within(limit) {
+		t.Fatalf("the limit is only %+v", limit)
+	}
+	for _, count := range []int{1, limit.Changes} {
+		changes := make([]kv.Change, count)
+		for i := range changes {
+			key := fmt.Sprintf("%08d", i)
+			m[key] = strings.Repeat("v", limit.Bytes/count-len(key))
+			changes[i] = put(key, m[key])
+		}
+		check(t, s.Commit(t.Context(), changes))
+		m.compareScan(t, s, "", "z", count+1)
+	}
 }
 
 func durability(t *testing.T, p Place) {

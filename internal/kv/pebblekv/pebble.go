@@ -96,6 +96,8 @@ func (s *store) Commit(_ context.Context, changes []kv.Change) error {
 	return batch.Commit(pebble.Sync)
 }
 
+func (s *store) Limit() kv.Size { return kv.Size{Changes: 1 << 16, Bytes: 8 << 20} }
+
 func (s *store) View(context.Context) (kv.View, error) { return reader{s.db.NewSnapshot()}, nil }
 
 type logger struct{ log *slog.Logger }

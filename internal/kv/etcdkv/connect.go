@@ -1,0 +1,125 @@
+package etcdkv
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"regexp"
+	"strings"
+	"sync"
+
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+
+	"github.com/furrowfs/furrow/internal/kv/sharedkv"
+	"github.com/furrowfs/furrow/internal/timing"
+)
+
+// Config says how to reach an etcd cluster.
+type Config struct {
+	// Members are HOST:PORT.
+	Members []string
+	// Name tells this store from others in the same etcd.
+	Name           string
+	User, Password string
+	// TLS is nil for plain connections.
+	TLS *tls.Config
+}
+
+var goodName = regexp.MustCompile(`^[A-Za-z0-9._-]{1,64}$`)
+
+// New returns a backend that has yet to connect.
+func New(c Config, log *slog.Logger) (sharedkv.Backend, error) {
+	if !goodName.MatchString(c.Name) {
+		return nil, errors.New("the name after the hosts must be up to 64 letters, digits, dots, dashes and underscores")
+	}
+	if (c.User == "") != (c.Password == "") {
+		return nil, errors.New("etcd needs a user and a password, or neither")
+	}
+	b := &backend{
+		config: c, ring: sharedkv.NewRing(c.Members, log), members: make([]member, len(c.Members)),
+		head: root + c.Name + "/head", records: root + c.Name + "/r",
+	}
+	b.history.views = map[*view]int64{}
+	b.ctx, b.cancel = context.WithCancel(context.Background())
+	return b, nil
+}
+
+// member has a client to itself. One for all would take turns among them, and
+// keep coming back to a member that hangs.
+type member struct {
+	mu     sync.Mutex
+	client *clientv3.Client
+}
+
+func (b *backend) url(h sharedkv.Host) string {
+	if b.config.TLS != nil {
+		return "https://" + b.config.Members[h]
+	}
+	return "http://" + b.config.Members[h]
+}
+
+func (b *backend) client(h sharedkv.Host) (_ *clientv3.Client, err error) {
+	m := &b.members[h]
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.client == nil {
+		pauses := backoff.DefaultConfig
+		pauses.BaseDelay, pauses.MaxDelay = timing.StoreAttempt/10, timing.StoreAttempt
+		m.client, err = clientv3.New(clientv3.Config{
+			Endpoints: []string{b.url(h)}, TLS: b.config.TLS, Username: b.config.User, Password: b.config.Password,
+			Context: b.ctx, Logger: zap.NewNop(), DialTimeout: timing.Poll, DialKeepAliveTime: timing.Stall, DialKeepAliveTimeout: timing.Silence,
+			// The second attempt is for a token that has expired.
+			MaxUnaryRetries: 2,
+			DialOptions: []grpc.DialOption{
+				grpc.WithNoProxy(), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
+				grpc.WithConnectParams(grpc.ConnectParams{Backoff: pauses, MinConnectTimeout: timing.Silence}),
+			},
+		})
+		if err != nil {
+			return nil, fmt.Errorf("log in: %w", err)
+		}
+	}
+	return m.client, nil
+}
+
+// txn fails at once on a member that is down or has no leader, where the client's
+// own KV would wait for it.
+func (b *backend) txn(ctx context.Context, h sharedkv.Host, when []clientv3.Cmp, then ...clientv3.Op) (*clientv3.TxnResponse, error) {
+	c, err := b.client(h)
+	if err != nil {
+		return nil, err
+	}
+	impatient := clientv3.NewKVFromKVClient(etcdserverpb.NewKVClient(c.ActiveConnection()), nil)
+	reply, err := impatient.Txn(clientv3.WithRequireLeader(ctx)).If(when...).Then(then...).Commit()
+	if errors.Is(err, rpctypes.ErrNoSpace) {
+		err = fmt.Errorf("%w; raise --quota-backend-bytes or run etcdctl defrag, and then etcdctl alarm disarm", err)
+	}
+	return reply, err
+}
+
+// refused reports whether a member has turned down who we are, or we who it is.
+// Of a failed handshake gRPC keeps only the text.
+func refused(err error) bool {
+	return errors.Is(err, rpctypes.ErrAuthFailed) || errors.Is(err, rpctypes.ErrPermissionDenied) || errors.Is(err, rpctypes.ErrUserEmpty) ||
+		err != nil && strings.Contains(err.Error(), "x509: ")
+}
+
+func (b *backend) Close() {
+	b.cancel()
+	b.compacting.Wait()
+	for i := range b.members {
+		m := &b.members[i]
+		if m.mu.Lock(); m.client != nil {
+			m.client.Close()
+		}
+		m.mu.Unlock()
+	}
+}
