@@ -1,13 +1,16 @@
 package fuse
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/size"
+	"github.com/furrowfs/furrow/internal/suggest"
 )
 
 // Options says how to mount.
@@ -41,6 +44,16 @@ const OptionHelp = `  direct_io          bypass the kernel's page cache
   ports=4            the most RDMA ports that one link uses
   queue_pairs=2      queue pairs on each of them
   congestion=reno    TCP congestion control of data sockets`
+
+// optionNames lists the first column of OptionHelp.
+func optionNames() (names []string) {
+	for line := range strings.Lines(OptionHelp) {
+		column, _, _ := strings.Cut(strings.TrimSpace(line), "  ")
+		column, _, _ = strings.Cut(column, "=")
+		names = append(names, strings.Split(column, ", ")...)
+	}
+	return names
+}
 
 // Set applies a comma-separated list, as given to -o.
 func (o *Options) Set(list string) error {
@@ -110,6 +123,9 @@ func (o *Options) setValue(option string) (err error) {
 	case "pin_budget":
 		e.PinBudget = int64(bytes())
 	default:
+		if hint := suggest.Hint(key, optionNames()); hint != "" && !slices.Contains(optionNames(), key) {
+			return errors.New("unknown" + hint)
+		}
 		return fmt.Errorf("unknown; the options are:\n%s", OptionHelp)
 	}
 	if value == "" {

@@ -71,7 +71,7 @@ func (a *app) root() *cobra.Command {
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Servers and mounts:", []*cobra.Command{a.up(), a.gfmd(), a.gfsd(), a.mount()}},
+		{"Servers and mounts:", a.withSettings(a.up(), a.gfmd(), a.gfsd(), a.mount())},
 		{"Files:", []*cobra.Command{a.put(), a.get(), a.ls(), a.cat(), a.stat(), a.mkdir(), a.rm(), a.mv(), a.df()}},
 		{"Administration:", []*cobra.Command{a.status(), a.where(), a.policy(), a.quota(), a.fsck(), a.drain(), a.rebalance(), a.prefetch()}},
 	} {

@@ -20,8 +20,8 @@ const (
 	encodingPrefix = "ENCODING_"
 )
 
-// settings is a cobra.PositionalArgs for PATH KEY=VALUE..., which calls set on each.
-func settings(set func(key, value string) error) cobra.PositionalArgs {
+// assignments is a cobra.PositionalArgs for PATH KEY=VALUE..., which calls set on each.
+func assignments(set func(key, value string) error) cobra.PositionalArgs {
 	return cobra.MatchAll(arguments(2, -1), func(_ *cobra.Command, args []string) error {
 		for _, arg := range args[1:] {
 			key, value, _ := strings.Cut(arg, "=")
@@ -72,7 +72,7 @@ func (a *app) policy() *cobra.Command {
 		return printPolicy(reply, asJSON)
 	}
 	set := a.administering("set PATH KEY=VALUE...", "Set replicas, chunk_size or encoding on a directory or a file",
-		settings(func(key, value string) error { return setPolicy(q, key, value) }), apply)
+		assignments(func(key, value string) error { return setPolicy(q, key, value) }), apply)
 	set.Long = set.Short + `.
 
   replicas=N        copies of each chunk; existing files follow in the background

@@ -81,7 +81,7 @@ func checkMeta(c gfmd.Config) error {
 	case c.ReleaseAbove < 1 || c.ReleaseAbove > 100 || t.BucketWait < 0:
 		return usage("--release-above must be from 1 to 100, and --bucket-wait not negative")
 	case min(t.ScrubEvery, t.SealAfter, t.ServerLease, t.ClientLease) < shortest || t.RepairAfter < 0:
-		return usage("--scrub-every, --seal-after and the leases must be at least %v, and --repair-after not negative", shortest)
+		return usage("--scrub-every, --seal-after, --server-lease and --client-lease must be at least %v, and --repair-after not negative", shortest)
 	}
 	return checkPlace(c.Dir, c.Listen)
 }

@@ -22,7 +22,6 @@ const Variable = "FURROW_CONFIG"
 
 const (
 	version = 1
-	maxSize = 1 << 20
 )
 
 // Cluster is the content of the file.
