@@ -29,6 +29,12 @@ type Store interface {
 	Close() error
 }
 
+// Remote is a Store for which each read is a round trip.
+type Remote interface {
+	// Gathers returns how many Gets share one, if they are made at once.
+	Gathers() int
+}
+
 // View is a point-in-time Reader.
 type View interface {
 	Reader

@@ -3,10 +3,12 @@ package cloud
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/cloud/archive"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv"
@@ -84,13 +86,24 @@ func (n *names) flush(earlier error) error {
 	if n.changes = nil; earlier != nil {
 		return earlier
 	}
-	return n.db.Run(n.ctx, func(tx *record.Tx) (err error) {
+	return n.commit(changes)
+}
+
+// commit halves a batch whose inodes are too large, as with long ACLs. Each change stands alone.
+func (n *names) commit(changes []func(namespace.Mirror) error) error {
+	err := n.db.Run(n.ctx, func(tx *record.Tx) (err error) {
 		tx.Mirrors = true
 		for i := 0; err == nil && i < len(changes); i++ {
 			err = changes[i](namespace.NewMirror(tx))
 		}
 		return err
 	})
+	if half := len(changes) / 2; half > 0 && errors.Is(err, txn.ErrTooLarge) {
+		if err = n.commit(changes[:half]); err == nil {
+			err = n.commit(changes[half:])
+		}
+	}
+	return err
 }
 
 // removeNames leaves a file's name that the run gives to another: replacing it is atomic.

@@ -56,6 +56,9 @@ func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDir
 		}
 		reply.Entries = append(reply.Entries, &pb.DirEntry{Name: entry.Name, Ino: entry.Ino, Type: entry.Type, Cookie: record.Number[uint64](pair.Key, 1)})
 	}
+	if withAttrs {
+		db.Warm(ctx, len(reply.Entries), func(i int) record.Key { return record.InodeKey(id.Ino(reply.Entries[i].Ino)) })
+	}
 	for i := 0; withAttrs && err == nil && i < len(reply.Entries); i++ {
 		entry := reply.Entries[i]
 		err = db.Run(ctx, func(tx *record.Tx) error {

@@ -49,7 +49,7 @@ func TestCommitsHoldWholeTransactionsWithinTheLimit(t *testing.T) {
 func TestATransactionOfTooManyBytesFailsAlone(t *testing.T) {
 	s := newStore(nil)
 	db := New(s, roomy)
-	if err := db.Run(t.Context(), fill(1, 2, kv.MaxBytes/2)); err == nil || len(s.values) > 0 {
+	if err := db.Run(t.Context(), fill(1, 2, kv.MaxBytes/2)); !errors.Is(err, ErrTooLarge) || len(s.values) > 0 {
 		t.Errorf("got %v, and %d keys in the store", err, len(s.values))
 	}
 	if err := db.Run(t.Context(), increment); err != nil {

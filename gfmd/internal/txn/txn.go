@@ -9,6 +9,7 @@ package txn
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -24,6 +25,9 @@ type Key string
 // politeAfter is how often a transaction may lose before it queues behind the
 // other losers, in place of racing them.
 const politeAfter = 2
+
+// ErrTooLarge is for a transaction that not every store would take. It has changed nothing.
+var ErrTooLarge = errors.New("the transaction is too large")
 
 // Tx is one attempt at a transaction. A failure of the store makes reads come
 // back empty, and fails the transaction whatever it then does.
@@ -55,7 +59,7 @@ func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
 		tx.reads, tx.writes = tx.reads[:0], nil
 		err := attempt(tx)
 		if size := (kv.Size{}).Plus(tx.writes...); tx.err == nil && !size.Within(kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes}) {
-			tx.err = fmt.Errorf("a transaction of %d changes and %d bytes exceeds the limit of %d and %d", size.Changes, size.Bytes, kv.MaxChanges, kv.MaxBytes)
+			tx.err = fmt.Errorf("%w: it has %d changes and %d bytes, and the limits are %d and %d", ErrTooLarge, size.Changes, size.Bytes, kv.MaxChanges, kv.MaxBytes)
 		}
 		if err != nil || tx.err != nil {
 			tx.writes = nil

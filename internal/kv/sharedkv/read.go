@@ -68,6 +68,9 @@ func (w *Writer) Get(ctx context.Context, key []byte) ([]byte, bool, error) {
 	}
 }
 
+// Gathers implements kv.Remote.
+func (w *Writer) Gathers() int { return kv.MaxChanges }
+
 func (w *Writer) serveGets() {
 	for {
 		select {

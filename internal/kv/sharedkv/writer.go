@@ -22,7 +22,7 @@ var (
 	ErrDeposed    = errors.New("another process has taken over the store")
 	ErrWentBack   = errors.New("the store has lost acknowledged commits")
 	ErrOutOfTouch = errors.New("the lease on the store could not be renewed")
-	errClosed     = errors.New("the store is closed")
+	ErrClosed     = errors.New("the store is closed")
 )
 
 // Writer is a kv.Store for one tenure. Until that ends, its calls wait out any
@@ -208,13 +208,13 @@ func (w *Writer) tend() {
 // need not wait for it.
 func (w *Writer) Close() error {
 	w.closing.Do(func() {
-		w.end(errClosed)
+		w.end(ErrClosed)
 		w.running.Wait()
 		w.committing.Lock()
 		defer w.committing.Unlock()
 		head := w.latest.Load().head
 		w.site.durable = head.Commit
-		if errors.Is(w.Err(), errClosed) {
+		if errors.Is(w.Err(), ErrClosed) {
 			w.release(head)
 		}
 	})
