@@ -12,24 +12,10 @@ import (
 	"github.com/furrowfs/furrow/internal/auth"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 )
-
-// DialMeta connects to the first gfmd among addresses that answers. No call on
-// the connection lasts longer than deadline.
-func DialMeta(ctx context.Context, addresses []string, ca string, who Identity, deadline time.Duration) (c *Conn, err error) {
-	for _, address := range addresses {
-		c, err = dial(ctx, dialing{address: address, tls: auth.ClientTLS(ca), who: who, deadline: deadline})
-		if err == nil || ctx.Err() != nil {
-			break
-		}
-		cause := fault.As(err)
-		cause.Cause = "gfmd at " + address + ": " + err.Error()
-		err = &cause
-	}
-	return c, err
-}
 
 type dialing struct {
 	address    string
@@ -39,6 +25,8 @@ type dialing struct {
 	deadline   time.Duration
 	congestion string
 	sent       *atomic.Uint64
+	// roster, if set, receives a gfmd's.
+	roster **pb.Roster
 }
 
 func dial(ctx context.Context, d dialing) (*Conn, error) {
@@ -56,7 +44,7 @@ func dial(ctx context.Context, d dialing) (*Conn, error) {
 		w.socket = secured{tls.Client(w.socket, d.tls)}
 	}
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
-	if err = w.greet(d.who, d.server); err == nil {
+	if err = w.greet(d.who, d.server, d.roster); err == nil {
 		err = socket.reading.waiter.Arm()
 	}
 	if !stop() || err != nil {

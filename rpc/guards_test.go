@@ -34,11 +34,11 @@ func TestWrongCredentialsAreRefused(t *testing.T) {
 		"changed claims":    promoted,
 		"none":              {},
 	} {
-		if err := rawConnection(t, s).greet(who, 1); !errors.Is(err, syscall.EACCES) || !strings.Contains(err.Error(), "credential") {
+		if err := rawConnection(t, s).greet(who, 1, nil); !errors.Is(err, syscall.EACCES) || !strings.Contains(err.Error(), "credential") {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
-	if err := rawConnection(t, s).greet(s.identity(), 2); fault.KindOf(err) != fault.Unreachable {
+	if err := rawConnection(t, s).greet(s.identity(), 2, nil); fault.KindOf(err) != fault.Unreachable {
 		t.Errorf("the wrong server: got %v", err)
 	}
 	s.client(t, LinkOptions{}).roundTrip(t, 0, 100)
@@ -66,7 +66,7 @@ func TestBadFramesEndOnlyTheirConnection(t *testing.T) {
 		"a message of 9000 bytes exceeds":    (&header{code: codeBind, message: 9000}).appendTo(nil),
 	} {
 		w := rawConnection(t, s)
-		if err := w.greet(s.identity(), 1); err != nil {
+		if err := w.greet(s.identity(), 1, nil); err != nil {
 			t.Fatal(err)
 		}
 		must(w.socket.Write(frame))(t)
@@ -85,7 +85,7 @@ func TestNoiseIsSurvived(t *testing.T) {
 	for i := range 100 {
 		w, noise := rawConnection(t, s), make([]byte, 1+i*7)
 		if i%2 == 0 {
-			if err := w.greet(s.identity(), 1); err != nil {
+			if err := w.greet(s.identity(), 1, nil); err != nil {
 				t.Fatal(err)
 			}
 		}

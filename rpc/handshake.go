@@ -56,7 +56,7 @@ func (w *wire) expect(want code, m proto.Message) error {
 	return w.readMessage(&h, maxHandshake, m)
 }
 
-func (w *wire) greet(who Identity, server id.Server) error {
+func (w *wire) greet(who Identity, server id.Server, roster **pb.Roster) error {
 	hello := &pb.Hello{
 		MinVersion: Version, MaxVersion: Version, Claims: who.Credential.Claims,
 		Nonce: id.Bytes(nonceSize), Client: uint64(who.Client), Server: uint32(server),
@@ -80,6 +80,9 @@ func (w *wire) greet(who Identity, server id.Server) error {
 	}
 	if !hmac.Equal(answer.GetMac(), theirs) {
 		return fault.New(syscall.EACCES, "the server could not prove that it belongs to this cluster")
+	}
+	if roster != nil {
+		*roster = answer.GetRoster()
 	}
 	return nil
 }

@@ -113,6 +113,9 @@ var (
 	Heartbeat = method[pb.HeartbeatRequest, pb.HeartbeatReply](113, 0)
 )
 
+// StandBy is the call from a standby to the active gfmd.
+var StandBy = method[pb.MetaStatus, pb.Roster](120, polls)
+
 // Calls for administration.
 var (
 	Status    = method[pb.Empty, pb.StatusReply](128, polls)

@@ -115,6 +115,9 @@ func (p *Peer) handshake() error {
 		p.class, p.wire.sent = serverClass, &p.server.toServers
 	}
 	p.server.enter(p)
+	if shared := p.server.options.Shared; shared != nil {
+		proof.Roster = shared.Roster()
+	}
 	_ = p.wire.socket.SetDeadline(time.Time{})
 	return p.wire.send(header{code: codeReply}, proof, nil)
 }

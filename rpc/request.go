@@ -99,6 +99,10 @@ func (r *Request) stage() (_ []byte, err error) {
 func (r *Request) answer() {
 	defer r.finish()
 	reply, err := r.handle()
+	if shared := r.server.options.Shared; shared != nil && shared.Vouch(r.ctx) != nil {
+		r.Close() // which tells the caller that the outcome is unknown
+		return
+	}
 	if err == nil && r.staged != nil && r.out != nil {
 		r.wire.count(len(r.out))
 		if err, r.out = r.staged.deliver(), nil; err != nil {

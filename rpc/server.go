@@ -50,6 +50,8 @@ type ServerOptions struct {
 	Keys func() auth.Keys
 	// TLS is set for gfmd.
 	TLS *tls.Config
+	// Shared is set for a gfmd that others can take over from.
+	Shared Shared
 	// VerifyGrant is set for a gfsd. It checks a grant as a peer presents it.
 	VerifyGrant func(peer *Peer, token []byte) (*pb.Grant, error)
 	// Transport limits the one-sided transports on offer.
