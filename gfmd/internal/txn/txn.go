@@ -27,7 +27,7 @@ type Key string
 const politeAfter = 2
 
 // ErrTooLarge is for a transaction that not every store would take. It has changed nothing.
-var ErrTooLarge = errors.New("the transaction is too large")
+var ErrTooLarge = errors.New("a transaction exceeds the limit")
 
 // Tx is one attempt at a transaction. A failure of the store makes reads come
 // back empty, and fails the transaction whatever it then does.
@@ -59,7 +59,7 @@ func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
 		tx.reads, tx.writes = tx.reads[:0], nil
 		err := attempt(tx)
 		if size := (kv.Size{}).Plus(tx.writes...); tx.err == nil && !size.Within(kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes}) {
-			tx.err = fmt.Errorf("%w: it has %d changes and %d bytes, and the limits are %d and %d", ErrTooLarge, size.Changes, size.Bytes, kv.MaxChanges, kv.MaxBytes)
+			tx.err = fmt.Errorf("%w of %d changes or %d bytes: it has %d and %d", ErrTooLarge, kv.MaxChanges, kv.MaxBytes, size.Changes, size.Bytes)
 		}
 		if err != nil || tx.err != nil {
 			tx.writes = nil
