@@ -20,14 +20,18 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 		if !r.Is(pb.Role_ROLE_ADMIN) && !r.Is(pb.Role_ROLE_SERVER) {
 			return nil, fault.New(syscall.EPERM, "a gfsd needs an admin or server credential")
 		}
-		return s.fleet.Register(r.Context(), r.Peer, q)
+		return s.register(r.Context(), r.Peer, q)
 	})
 	rpc.Heartbeat.Handle(server, func(r *rpc.Request, q *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {
 		reply, err := s.fleet.Heartbeat(r.Context(), r.Peer, q)
-		for i := 0; err == nil && i < len(q.Damaged); i++ {
-			s.keeper.Report(q.Damaged[i])
+		if err != nil {
+			return nil, err
 		}
-		return reply, err
+		for _, name := range q.Damaged {
+			s.keeper.Report(name)
+		}
+		reply.Moment = s.history.Now()
+		return reply, nil
 	})
 	handle(s, server, rpc.Status, call.status)
 	handle(s, server, rpc.Where, call.where)
@@ -124,6 +128,9 @@ func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
 			Peer: s.Peer, Host: s.Host, Domain: s.Domain, Up: s.Up, Draining: s.Draining,
 			Space: s.Space, Traffic: s.Report.GetTraffic(), Transport: s.Report.GetTransport(),
 		})
+		if s.Report.GetAside() {
+			warn("gfsd %q has data that is set aside, and that the metadata may not know; run furrow fsck --repair", s.Name)
+		}
 		if !s.Up {
 			warn("gfsd %q is down", s.Name)
 		} else if !s.Draining {

@@ -97,5 +97,8 @@ func (c call) newIno() (id.Ino, error) {
 	if c.diskFull.Load() {
 		return 0, fault.New(syscall.ENOSPC, "gfmd's own disk is full")
 	}
+	if err := c.awaitWitness(); err != nil {
+		return 0, err
+	}
 	return c.numbers.Next(c.ctx)
 }

@@ -28,12 +28,14 @@ func (s *Server) loadCluster(ctx context.Context) error {
 	err := s.db.Run(ctx, func(tx *record.Tx) (err error) {
 		format := new(pb.FormatRecord)
 		switch {
+		case tx.Get(record.LoadingKey, &pb.Empty{}):
+			return record.ErrHalfLoaded
 		case tx.Get(record.FormatKey, format) && format.Version != record.Format:
 			return fmt.Errorf("the metadata store has format version %d; this build reads version %d", format.Version, record.Format)
 		case tx.Get(record.ClusterKey, s.cluster):
 			return nil
 		case !errors.Is(unread, fs.ErrNotExist):
-			return fmt.Errorf("%s describes a cluster, but the metadata store is empty; put the store back, or remove that file to found a new cluster", path)
+			return fmt.Errorf("%s describes a cluster, but the metadata store is empty; put the store back (furrow meta load), or remove that file to found a new cluster", path)
 		}
 		s.cluster, err = found(tx)
 		return err

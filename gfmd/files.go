@@ -16,9 +16,13 @@ func (s *Server) handleFiles(server *rpc.Server) {
 		if max(len(q.Host), len(q.Near)) > namespace.MaxName {
 			return nil, syscall.ENAMETOOLONG
 		}
-		return s.leases.Attach(r.Context(), r.Peer, q)
+		return s.attach(r.Context(), r.Peer, q)
 	})
-	handle(s, server, rpc.Renew, func(c call, _ *pb.Empty) (*pb.RenewReply, error) { return c.leases.Renew(c.ctx, c.client), nil })
+	handle(s, server, rpc.Renew, func(c call, _ *pb.Empty) (*pb.RenewReply, error) {
+		reply := c.leases.Renew(c.ctx, c.client)
+		reply.Moment = c.history.Now()
+		return reply, nil
+	})
 	handle(s, server, rpc.Detach, func(c call, _ *pb.Empty) (*pb.Empty, error) { return done, c.leases.Detach(c.ctx, c.client) })
 	handle(s, server, rpc.Open, call.openFile)
 	handle(s, server, rpc.Release, func(c call, q *pb.ReleaseRequest) (*pb.Empty, error) {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/furrowfs/furrow/gfmd/internal/cloud"
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
+	"github.com/furrowfs/furrow/gfmd/internal/history"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/lease"
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
@@ -69,6 +70,7 @@ type Server struct {
 	access   config.Cluster
 	numbers  *record.Numbers
 	fleet    *fleet.Fleet
+	history  *history.Log
 	leases   *lease.Table
 	layouts  *layout.Service
 	keeper   *upkeep.Keeper
@@ -111,7 +113,7 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 			timing.Every(ctx, c.Timers.ReapAfter/2, func() { s.layouts.Reclaim(ctx, c.Timers.ReapAfter) })
 		},
 		func(ctx context.Context) { timing.Every(ctx, timing.Tick, s.measureDisk) },
-		s.countQuotas, s.clouds.Run,
+		s.countQuotas, s.clouds.Run, s.history.Keep,
 	} {
 		s.running.Go(func() { work(ctx) })
 	}
@@ -142,6 +144,9 @@ func (s *Server) open(ctx context.Context) error {
 	if s.fleet, err = fleet.Load(ctx, s.db, s.cluster, c.Timers, c.Log); err != nil {
 		return err
 	}
+	if s.history, err = history.Begin(ctx, s.db, s.fleet.Run); err != nil {
+		return err
+	}
 	if s.leases, err = lease.Load(ctx, s.db, s.cluster.GrantKeys, c.Timers.ClientLease, s.fleet.Revoke, c.Log); err != nil {
 		return err
 	}
@@ -153,9 +158,10 @@ func (s *Server) open(ctx context.Context) error {
 		Cached:   func(at record.Place, client *lease.Client) *pb.Peer { return s.nearby.Cached(at, client) },
 	})
 	s.nearby = nearby.New(s.layouts)
-	s.keeper = upkeep.New(s.layouts, c.RepairRate, c.ScrubRate)
+	s.keeper = upkeep.New(s.layouts, s.numbers, c.RepairRate, c.ScrubRate)
 	s.clouds, err = cloud.Load(ctx, cloud.Options{
 		Layouts: s.layouts, Numbers: s.numbers, Cluster: s.cluster.Id, ReleaseAbove: cmp.Or(c.ReleaseAbove, DefaultReleaseAbove),
+		Untried: s.history.Untried,
 	})
 	return err
 }

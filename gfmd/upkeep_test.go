@@ -41,7 +41,9 @@ func TestFsck(t *testing.T) {
 	c, cl, admin := replicated(t, 2, Options{Servers: 2})
 	expect := func(repair bool, want ...string) {
 		t.Helper()
-		if got := summary(admin.Fsck(repair)); !slices.Equal(got, want) {
+		// What is kept gets its second copy from fsck or from repair, whichever is first.
+		got := slices.DeleteFunc(summary(admin.Fsck(repair)), func(line string) bool { return strings.Contains(line, "UNDER_REPLICATED /lost+found/") })
+		if !slices.Equal(got, want) {
 			t.Fatalf("got %q, want %q", got, want)
 		}
 	}
@@ -56,6 +58,9 @@ func TestFsck(t *testing.T) {
 	Eventually(t, "the deletion is off the queue", func() bool { return len(admin.Fsck(false)) == 2 })
 	expect(false, "PROBLEM_DAMAGED /d/f s1 false", "PROBLEM_ORPHAN  s0 false")
 	expect(true, "PROBLEM_DAMAGED /d/f s1 true", "PROBLEM_ORPHAN  s0 true")
+	kept := Must(cl.ReadDir(t.Context(), "lost+found"))(t)
+	Same(t, "the orphan", Must(cl.ReadFile(t.Context(), "lost+found/"+kept[0].Name()))(t), Bytes(2, 10))
+	Check(t, cl.RemoveAll(t.Context(), "lost+found"))
 	expect(false)
 	c.StopServer(0)
 	c.StartServer(2)

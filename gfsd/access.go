@@ -27,7 +27,11 @@ func (s *Server) verifyGrant(peer *rpc.Peer, token []byte) (*pb.Grant, error) {
 func (s *Server) isSelf(peer *pb.Peer) bool { return id.Server(peer.GetId()) == s.id }
 
 func nameOf(name *pb.ChunkName) store.Name {
-	return store.Name{ID: id.ChunkOf(name.GetId()), Ino: id.Ino(name.GetIno()), Index: id.Index(name.GetIndex())}
+	return store.Name{ID: id.ChunkOf(name.GetId()), Ino: id.Ino(name.GetIno()), Index: id.Index(name.GetIndex()), Mebibytes: name.GetMebibytes()}
+}
+
+func chunkName(name store.Name) *pb.ChunkName {
+	return &pb.ChunkName{Id: name.ID[:], Ino: uint64(name.Ino), Index: uint64(name.Index), Mebibytes: name.Mebibytes}
 }
 
 // withChunk opens the chunk that a call's grant names.
@@ -54,6 +58,9 @@ func (s *Server) open(grant *pb.Grant) (*store.Chunk, error) {
 		return nil, err
 	}
 	if err = c.Recheck(id.Serial(grant.GetSerial())); err == nil {
+		err = s.claim(c, grant)
+	}
+	if err == nil {
 		_, _, err = c.Extent()
 	}
 	if err == nil && grant.Digest != nil && grant.GetRecall() == 0 {

@@ -49,6 +49,9 @@ func (s *Server) fenceOne(order *pb.Order, name store.Name, item *pb.FenceReques
 	if err = s.gate.fence(order, name.ID); err == nil {
 		err = c.Reload()
 	}
+	if err == nil && (item.Digest != nil || item.GetRecompute()) {
+		err = c.Claim(int(item.GetLength()), item.Digest)
+	}
 	if err == nil && item.GetRecompute() {
 		err = c.Recompute()
 	}
@@ -88,10 +91,17 @@ func (s *Server) sync(_ *rpc.Request, q *pb.ChunkList) (*pb.SyncReply, error) {
 }
 
 func (s *Server) delete(_ *rpc.Request, q *pb.ChunkList) (*pb.Space, error) {
-	err := s.store.Delete(chunkIDs(q), func(chunk id.Chunk) error {
+	remove := s.store.Delete
+	if q.GetAside() {
+		remove = s.store.Stray
+	}
+	err := remove(chunkIDs(q), func(chunk id.Chunk) error {
 		s.gate.takeDiverged(chunk)
 		return s.gate.fence(q.GetOrder(), chunk)
 	})
+	if err == nil {
+		err = s.dropAside(q)
+	}
 	return s.space(), err
 }
 
@@ -124,7 +134,7 @@ func (s *Server) list(_ *rpc.Request, q *pb.ListChunksRequest) (*pb.ListChunksRe
 	names, err := s.store.List(int(q.GetPart()), id.ChunkOf(q.GetAfter()), listLimit)
 	reply := &pb.ListChunksReply{More: len(names) == listLimit}
 	for _, name := range names {
-		reply.Chunks = append(reply.Chunks, &pb.ChunkName{Id: name.ID[:], Ino: uint64(name.Ino), Index: uint64(name.Index)})
+		reply.Chunks = append(reply.Chunks, chunkName(name))
 	}
 	return reply, err
 }

@@ -57,6 +57,9 @@ type Config struct {
 	SnapshotSpace int64
 	// Prefetch is prefetch.Default if zero.
 	Prefetch prefetch.Settings
+	// Salvage lets the directory be another cluster's, whose metadata is lost. Its
+	// chunks are set aside, for fsck to keep.
+	Salvage bool
 	// DirectIO keeps chunk data out of the page cache.
 	DirectIO bool
 	// Transport is what the server offers beside TCP, and uses towards others.
@@ -216,6 +219,8 @@ func (s *Server) serve(joined *pb.RegisterReply) error {
 	rpc.Pull.Handle(s.rpc, forServers(s.pull))
 	rpc.Verify.Handle(s.rpc, forServers(s.verify))
 	rpc.ListChunks.Handle(s.rpc, forServers(s.list))
+	rpc.ListAside.Handle(s.rpc, forServers(s.listAside))
+	rpc.Place.Handle(s.rpc, forServers(s.place))
 	rpc.Snapshot.Handle(s.rpc, forServers(s.snapshot))
 	rpc.Transfer.Handle(s.rpc, forServers(s.transfer))
 	s.handlePrefetch()

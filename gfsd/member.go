@@ -83,6 +83,7 @@ func (s *Server) attend() error {
 		if err != nil {
 			return err
 		}
+		s.store.Advance(momentOf(reply.GetMoment()))
 		s.store.KeepSnapshotSpace(reply.GetSnapshots())
 		// gfmd counts the lease from when it heard this, which is later.
 		if s.gate.renew(sent.Add(lease), id.Serial(reply.GetFloor())); !s.isReady() {
@@ -107,14 +108,18 @@ func (s *Server) register(conn *rpc.Conn) (lease time.Duration, err error) {
 		Cluster: s.store.Cluster(), Identity: s.store.Identity(), Name: s.config.Name, Address: s.address(conn),
 		Host: hostname(), Domain: cmp.Or(s.config.Domain, hostname()),
 		Restarts: &pb.Restarts{Crashes: restarts.Crashes, PowerLosses: restarts.PowerLosses},
+		Moment:   s.moment(), Server: uint32(s.store.Server()), Salvage: s.config.Salvage,
 	})
 	if err != nil {
 		return 0, fmt.Errorf("register %s: %w", s.config.Dir, err)
 	}
+	if reply.GetOlder() {
+		return 0, s.setAside(reply.GetCluster())
+	}
 	if s.rpc != nil && id.Server(reply.GetServer()) != s.id {
 		return 0, errors.New("gfmd now knows this server under another id; restart this gfsd")
 	}
-	if err := s.store.Join(reply.GetCluster()); err != nil {
+	if err := s.store.Join(reply.GetCluster(), id.Server(reply.GetServer()), momentOf(reply.GetMoment())); err != nil {
 		return 0, err
 	}
 	s.keys.Store(reply)
@@ -141,7 +146,7 @@ func (s *Server) address(conn *rpc.Conn) string {
 
 func (s *Server) report(floor id.Serial) *pb.HeartbeatRequest {
 	return &pb.HeartbeatRequest{
-		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: s.transport,
+		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: s.transport, Aside: s.store.HasAside(),
 		Traffic: &pb.Traffic{
 			PeerBytes: s.peers.Sent() + s.rpc.SentToServers(), Forwards: s.forwards.Load(), ForwardedBytes: s.forwardedBytes.Load(),
 		},

@@ -68,6 +68,9 @@ func (u *uploader) chunk(q *pb.TransferRequest_Upload_Chunk) (*pb.BucketChunk, e
 		return nil, err
 	}
 	defer c.Release()
+	if err := claimForUpload(c, q); err != nil {
+		return nil, err
+	}
 	content := &pb.BucketChunk{Length: q.GetLength()}
 	var table sums.List
 	for index := range archive.Pieces(length) {

@@ -51,7 +51,7 @@ func stepThrough(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepReq
 }
 
 type finding struct {
-	// Problem is damaged, under_replicated, unavailable or orphan.
+	// Problem is damaged, under_replicated, unavailable, misplaced or orphan.
 	Problem   string `json:"problem"`
 	Path      string `json:"path,omitempty"`
 	ExactPath []byte `json:"path_base64,omitempty"`
@@ -60,6 +60,8 @@ type finding struct {
 	Server    string `json:"server,omitempty"`
 	Detail    string `json:"detail"`
 	Repaired  bool   `json:"repaired"`
+	// Kept is the file in which an orphan now is.
+	Kept string `json:"kept,omitempty"`
 }
 
 func (f finding) String() string {
@@ -70,7 +72,9 @@ func (f finding) String() string {
 	if f.Server != "" {
 		text += " on " + f.Server
 	}
-	if text += ": " + harmless(f.Detail); f.Repaired {
+	if text += ": " + harmless(f.Detail); f.Repaired && f.Kept != "" {
+		text += " (kept in " + f.Kept + ")"
+	} else if f.Repaired {
 		text += " (repaired)"
 	}
 	return text
@@ -88,7 +92,7 @@ func (a *app) fsck() *cobra.Command {
 		report.tally, err = stepThrough(ctx, e, rpc.Fsck, q, "checked", func(m *pb.Finding) {
 			f := finding{
 				strings.ToLower(strings.TrimPrefix(m.Problem.String(), "PROBLEM_")), string(m.Path), exact(string(m.Path)),
-				m.Chunk.GetIndex(), id.ChunkOf(m.Chunk.GetId()).String(), m.Server, string(m.Detail), m.Repaired,
+				m.Chunk.GetIndex(), id.ChunkOf(m.Chunk.GetId()).String(), m.Server, string(m.Detail), m.Repaired, string(m.Kept),
 			}
 			if faults++; !f.Repaired {
 				left++
@@ -112,7 +116,7 @@ func (a *app) fsck() *cobra.Command {
 		}
 		return fmt.Errorf("found %s; furrow fsck --repair mends what other copies allow", count(left, "fault"))
 	})
-	cmd.Flags().BoolVar(&q.Repair, "repair", false, "mend damaged copies, make missing ones, and delete orphans")
+	cmd.Flags().BoolVar(&q.Repair, "repair", false, "mend damaged copies, make missing ones, and keep orphans in /lost+found")
 	return jsonFlag(cmd, &asJSON)
 }
 

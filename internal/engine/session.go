@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"io/fs"
 	"sync"
 	"sync/atomic"
@@ -37,14 +38,18 @@ type session struct {
 	// exclusively while attaching.
 	settled sync.RWMutex
 	// lease, guarded by settled, is the current one; leases counts them.
-	lease   uint64
-	leases  atomic.Uint64
+	lease  uint64
+	leases atomic.Uint64
+	// moment is the latest in the metadata's history that gfmd has told of.
+	moment  atomic.Pointer[pb.Moment]
 	slots   chan *slot
 	waiters chan struct{}
 	// reporting is held shared while closed handles are on their way to gfmd.
 	reporting sync.RWMutex
 	// needsGroups is one more than the latest uid whose groups gfmd asked for.
 	needsGroups atomic.Uint64
+	// outlived is set once it has been logged that gfmd's store lacks moment.
+	outlived atomic.Bool
 }
 
 type slot struct {
@@ -111,16 +116,20 @@ func (e *Engine) attach(ctx context.Context, conn *rpc.Conn) error {
 	s := &e.session
 	s.settled.Lock()
 	defer s.settled.Unlock()
-	q := &pb.AttachRequest{Host: e.host, Near: e.options.Near, Lease: s.lease}
+	q := &pb.AttachRequest{Host: e.host, Near: e.options.Near, Lease: s.lease, Moment: s.moment.Load()}
 	for _, n := range e.openNodes() {
 		if h := n.holding(); len(h.Opens) > 0 {
 			q.Holdings = append(q.Holdings, h)
 		}
 	}
 	reply, err := rpc.Attach.Call(ctx, conn, q)
+	if errors.Is(err, syscall.ESTALE) && s.outlived.CompareAndSwap(false, true) {
+		e.options.Log.Error("gfmd refuses this client", "error", err)
+	}
 	if err != nil {
 		return err
 	}
+	s.moment.Store(reply.Moment)
 	if reply.Lease != s.lease && s.leases.Add(1) > 1 {
 		e.options.Log.Warn("the lease had expired", "files_with_lost_locks", len(reply.Lost))
 	}
@@ -135,7 +144,7 @@ func (e *Engine) attach(ctx context.Context, conn *rpc.Conn) error {
 // renew keeps the lease, and hands over the append tokens that others want.
 func (e *Engine) renew() {
 	for e.ctx.Err() == nil {
-		reply, err := call(e.ctx, e, rpc.Renew, &pb.Empty{}, nil)
+		reply, err := call(e.ctx, e, rpc.Renew, &pb.Empty{}, func(r *pb.RenewReply) { e.session.moment.Store(r.Moment) })
 		if err != nil {
 			_ = timing.Sleep(e.ctx, timing.Tick)
 			continue

@@ -42,6 +42,8 @@ type Options struct {
 	Cluster []byte
 	// ReleaseAbove is the percentage of a gfsd's space from which chunks are released.
 	ReleaseAbove int
+	// Untried reports whether the store is from a dump, and no gfsd has joined it yet.
+	Untried func() bool
 }
 
 // Service is all cloud trees.

@@ -156,8 +156,11 @@ func (t *tree) owns(ctx context.Context) error {
 		return nil
 	}
 	asked := time.Now()
-	err := t.heed(ctx, t.archive().Owns(ctx, r.Owner))
+	err := t.current(ctx)
 	if err == nil {
+		err = t.archive().Owns(ctx, r.Owner)
+	}
+	if err = t.heed(ctx, err); err == nil {
 		t.ownedAt.Store(&asked)
 	}
 	return err

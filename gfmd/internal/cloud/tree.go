@@ -35,6 +35,8 @@ type tree struct {
 	done, total atomic.Uint64
 	// ownedAt is when the prefix was last seen to be the tree's.
 	ownedAt atomic.Pointer[time.Time]
+	// seenCurrent is set once the bucket has been seen not to be ahead of the store.
+	seenCurrent atomic.Bool
 
 	// editing orders the changes to the record. What is stored in it is never changed.
 	editing sync.Mutex
@@ -245,6 +247,9 @@ func (t *tree) cycle(ctx context.Context, line *pb.CloudRun) (err error) {
 	case pb.CloudState_CLOUD_STATE_RESTORING:
 		err = t.restore(ctx)
 	default:
+	}
+	if err == nil {
+		err = t.current(ctx)
 	}
 	if err == nil {
 		err = t.sync(ctx, line)

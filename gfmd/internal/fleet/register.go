@@ -34,7 +34,7 @@ func (f *Fleet) Register(ctx context.Context, conn *rpc.Peer, q *pb.RegisterRequ
 		return nil, fault.New(syscall.EINVAL, "the address, host or failure domain is malformed, or longer than 255 bytes")
 	}
 	if len(q.Cluster) > 0 && !bytes.Equal(q.Cluster, f.cluster.Id) {
-		return nil, fault.New(syscall.EINVAL, "the directory belongs to another cluster (%x, not %x); give that cluster's configuration, or an empty directory", q.Cluster, f.cluster.Id)
+		return nil, fault.New(syscall.EINVAL, "the directory belongs to another cluster (%x, not %x); give that cluster's configuration, or an empty directory; if its metadata and all dumps are lost, --salvage brings the data here", q.Cluster, f.cluster.Id)
 	}
 	f.editing.Lock()
 	defer f.editing.Unlock()
@@ -66,7 +66,7 @@ func (f *Fleet) admit(conn *rpc.Peer, q *pb.RegisterRequest) (*pb.ServerRecord, 
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	r := &pb.ServerRecord{
-		Id: uint32(len(f.members) + 1), Identity: q.Identity, Name: q.Name, Address: q.Address,
+		Id: f.freeID(id.Server(q.Server)), Identity: q.Identity, Name: q.Name, Address: q.Address,
 		Host: q.Host, Domain: q.Domain, Restarts: q.Restarts,
 	}
 	taken := map[string]bool{}
@@ -102,6 +102,19 @@ func (f *Fleet) admit(conn *rpc.Peer, q *pb.RegisterRequest) (*pb.ServerRecord, 
 		return nil, fault.New(syscall.EUSERS, "the cluster has had its limit of %d servers", maxServers)
 	}
 	return r, nil
+}
+
+// freeID returns the id that a server had, if it is free: the store is then from before
+// the server joined. The caller holds mu.
+func (f *Fleet) freeID(had id.Server) uint32 {
+	if had != 0 && had <= maxServers && f.members[had] == nil {
+		return uint32(had)
+	}
+	var highest id.Server
+	for server := range f.members {
+		highest = max(highest, server)
+	}
+	return uint32(highest) + 1
 }
 
 // Heartbeat extends the lease of the server that registered on conn.

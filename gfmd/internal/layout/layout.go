@@ -20,6 +20,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/size"
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
@@ -150,7 +151,16 @@ func (s *Service) Load(ctx context.Context, at record.Place) (c *Chunk, err erro
 
 // Name returns the name by which a gfsd knows the chunk.
 func (c *Chunk) Name() *pb.ChunkName {
-	return &pb.ChunkName{Id: c.Id, Ino: uint64(c.Ino), Index: uint64(c.Index)}
+	return &pb.ChunkName{Id: c.Id, Ino: uint64(c.Ino), Index: uint64(c.Index), Mebibytes: c.Attr.GetChunkSize() / size.MiB}
+}
+
+// item returns what to fence.
+func (c *Chunk) item() *pb.FenceRequest_Item {
+	item := &pb.FenceRequest_Item{Chunk: c.Name(), Length: c.Length}
+	if c.Sealed {
+		item.Digest = &c.Digest
+	}
+	return item
 }
 
 // Holds reports whether the server has a current copy.
@@ -184,8 +194,13 @@ func (s *Service) save(ctx context.Context, c *Chunk, also ...func(*record.Tx)) 
 func put(tx *record.Tx, n *record.Inode, at record.Place, before, after *pb.ChunkRecord) {
 	if after == nil {
 		tx.Delete(at.Under(record.Chunks))
+		// If the store is an old one, a file without a name may have been given one since.
+		garbage := &pb.GarbageRecord{Digest: before.Digest}
+		if n.NeverNamed {
+			garbage.Digest = 0
+		}
 		for _, server := range holders(before) {
-			tx.Put(record.GarbageKey(server, id.ChunkOf(before.Id)), &pb.Empty{})
+			tx.Put(record.GarbageKey(server, id.ChunkOf(before.Id)), garbage)
 		}
 	} else {
 		tx.Put(at.Under(record.Chunks), after)

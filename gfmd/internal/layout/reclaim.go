@@ -77,7 +77,7 @@ func (s *Service) reap(ctx context.Context, ino id.Ino) error {
 			if erased = true; err != nil || n.Attr.Nlink > 0 {
 				return err
 			}
-			n.Attr.Size, n.Linkable = 0, false
+			n.Attr.Size, n.Linkable, n.NeverNamed = 0, false, n.NeverNamed || n.Linkable
 			if cut(tx, n, 0, page); n.Cut != nil {
 				erased = false
 				return nil
@@ -115,7 +115,11 @@ func (s *Service) Collect(ctx context.Context, server fleet.Server) error {
 			continue
 		}
 		for _, pair := range page {
-			q.Chunks = append(q.Chunks, pair.Key[len(prefix):])
+			garbage := new(pb.GarbageRecord)
+			if err := record.Parse(pair, garbage); err != nil {
+				return err
+			}
+			q.Chunks, q.Digests = append(q.Chunks, pair.Key[len(prefix):]), append(q.Digests, garbage.Digest)
 		}
 		if !server.Retired {
 			space, err := fleet.Call(ctx, s.Fleet, server, rpc.Delete, q)

@@ -139,16 +139,12 @@ func (s *Service) Verify(ctx context.Context, c *Chunk) ([]*Verdict, error) {
 	})
 }
 
-// Known reports whether a server has reason to hold a file for the chunk. If it
-// has none and sweep is set, the file is queued for deletion.
-func (s *Service) Known(ctx context.Context, server id.Server, name *pb.ChunkName, sweep bool) (known bool, err error) {
+// Known reports whether a server has reason to hold a file for the chunk.
+func (s *Service) Known(ctx context.Context, server id.Server, name *pb.ChunkName) (known bool, err error) {
 	at, key := record.Place{Ino: id.Ino(name.Ino), Index: id.Index(name.Index)}, record.GarbageKey(server, id.ChunkOf(name.Id))
 	err = s.DB.Run(ctx, func(tx *record.Tx) error {
 		c := tx.Chunk(at)
 		known = bytes.Equal(c.GetId(), name.Id) && slices.Contains(holders(c), server) || tx.Get(key, &pb.Empty{})
-		if !known && sweep {
-			tx.Put(key, &pb.Empty{})
-		}
 		return nil
 	})
 	return known, err

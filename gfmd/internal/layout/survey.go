@@ -60,7 +60,7 @@ func (s *Service) inspect(ctx context.Context, c *Chunk, order *pb.Order, h *hol
 		h.standing = absent
 		return nil
 	}
-	item := &pb.FenceRequest_Item{Chunk: c.Name()}
+	item := c.item()
 	if !c.Sealed {
 		item.Trim, item.Recompute = c.Trim, inDoubt(h.replica, h.server)
 	}

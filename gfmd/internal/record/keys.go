@@ -5,6 +5,7 @@ package record
 
 import (
 	"encoding/binary"
+	"errors"
 
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/id"
@@ -25,24 +26,32 @@ const (
 	ScrubKey   Key = "#scrub"
 	// AttachedKey counts the trees that have been attached.
 	AttachedKey Key = "#attached"
+	// LoadingKey is there while a dump is being loaded, and LoadedKey from then until a gfsd has joined.
+	LoadingKey Key = "#loading"
+	LoadedKey  Key = "#loaded"
 )
+
+// ErrHalfLoaded is for a store that has LoadingKey.
+var ErrHalfLoaded = errors.New("the metadata store holds part of a dump, whose loading did not finish; run furrow meta load again")
 
 // The prefixes of the other kinds.
 const (
-	Chunks   Key = "c"
-	cookies  Key = "d"
-	entries  Key = "e"
-	Garbage  Key = "g"
-	inodes   Key = "i"
-	Leases   Key = "l"
-	Orphans  Key = "o"
-	parents  Key = "p"
-	Trees    Key = "q"
-	results  Key = "r"
-	Servers  Key = "s"
-	Cuts     Key = "t"
-	Unsealed Key = "u"
-	xattrs   Key = "x"
+	Chunks     Key = "c"
+	cookies    Key = "d"
+	entries    Key = "e"
+	Garbage    Key = "g"
+	Runs       Key = "h"
+	inodes     Key = "i"
+	Kept       Key = "k"
+	Leases     Key = "l"
+	Orphans    Key = "o"
+	parents    Key = "p"
+	Trees      Key = "q"
+	AllResults Key = "r"
+	Servers    Key = "s"
+	Cuts       Key = "t"
+	Unsealed   Key = "u"
+	xattrs     Key = "x"
 )
 
 // The prefixes of the kinds that cloud trees have.
@@ -107,4 +116,4 @@ func XattrsKey(ino id.Ino) Key { return Under(xattrs, ino) }
 func GarbageKey(server id.Server, chunk id.Chunk) Key { return Under(Garbage, server) + Key(chunk[:]) }
 
 // Results is the prefix of a client's pb.ResultRecords, by slot.
-func Results(client id.Client) Key { return Under(results, client) }
+func Results(client id.Client) Key { return Under(AllResults, client) }

@@ -29,6 +29,21 @@ func (n *Numbers) Reserve(ctx context.Context, count uint64) (id.Ino, error) {
 	return n.take(ctx, count)
 }
 
+// Skip gives up the numbers below one that the store has forgotten, and those that
+// may have been set aside since someone heard of that.
+func (n *Numbers) Skip(ctx context.Context, forgotten id.Ino) error {
+	const unheard, highest = 16 * numbersAtOnce, 1 << 47
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.next = n.end
+	return n.DB.Run(ctx, func(tx *Tx) error {
+		counter := new(pb.CounterRecord)
+		tx.Get(InodesKey, counter)
+		tx.Put(InodesKey, &pb.CounterRecord{Next: max(counter.Next, min(uint64(forgotten), highest)+unheard)})
+		return nil
+	})
+}
+
 func (n *Numbers) take(ctx context.Context, count uint64) (id.Ino, error) {
 	counter := new(pb.CounterRecord)
 	err := n.DB.Run(ctx, func(tx *Tx) error {

@@ -94,6 +94,9 @@ func (k *Keeper) takeProgress(server id.Server, reply *pb.StepReply) {
 
 func (k *Keeper) retire(ctx context.Context, server fleet.Server) error {
 	k.layouts.Reclaim(ctx, 0)
+	if err := k.mayRetire(ctx, server); err != nil {
+		return err
+	}
 	if err := k.fleet.Edit(ctx, server.ID(), func(r *pb.ServerRecord) { r.Retired = true }); err != nil {
 		return err
 	}

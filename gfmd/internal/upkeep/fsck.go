@@ -47,28 +47,47 @@ func run(q *pb.StepRequest, advance func(step) (done bool, err error)) (*pb.Step
 	return s.reply, err
 }
 
-// Fsck checks every copy of every chunk, then looks for files that no chunk accounts for.
+// Fsck looks for files that no chunk accounts for, finds a place for what is set
+// aside, and then checks every copy of every chunk.
 func (k *Keeper) Fsck(ctx context.Context, q *pb.StepRequest) (*pb.StepReply, error) {
-	return run(q, func(s step) (done bool, err error) {
-		if s.cursor.Phase > 0 {
-			return k.findOrphans(ctx, s)
+	phases := []func(context.Context, step) (done bool, err error){k.awaitServers, k.findOrphans, k.reconcile, k.completeKept, k.checkAll}
+	return run(q, func(s step) (bool, error) {
+		if int(s.cursor.Phase) >= len(phases) {
+			return false, syscall.EINVAL
 		}
-		s.cursor.Key, err = k.walk(ctx, s.cursor.Key, stepTime, func(c *layout.Chunk) (bool, error) {
-			if len(s.reply.Findings) >= maxFindings {
-				return false, nil
-			}
-			err := k.check(ctx, c, s)
-			if fault.KindOf(err) == fault.Again && s.reply.Chunks > 0 {
-				return false, nil // what has been found so far must not be lost
-			}
-			return true, err
-		})
-		if s.cursor.Key == nil {
-			s.cursor.Phase++
-			k.Kick()
+		done, err := phases[s.cursor.Phase](ctx, s)
+		if done && err == nil {
+			next := s.cursor.Phase + 1
+			s.cursor.Reset()
+			s.cursor.Phase = next
 		}
-		return false, err
+		return int(s.cursor.Phase) == len(phases), err
 	})
+}
+
+// awaitServers waits for those that may be about to register, which would be left out.
+func (k *Keeper) awaitServers(ctx context.Context, _ step) (done bool, err error) {
+	if !slices.ContainsFunc(k.fleet.All(), func(s fleet.Server) bool { return !s.Up && s.Lapsed == 0 }) {
+		return true, nil
+	}
+	return false, timing.Sleep(ctx, stepTime/10)
+}
+
+func (k *Keeper) checkAll(ctx context.Context, s step) (done bool, err error) {
+	s.cursor.Key, err = k.walk(ctx, s.cursor.Key, stepTime, func(c *layout.Chunk) (bool, error) {
+		if len(s.reply.Findings) >= maxFindings {
+			return false, nil
+		}
+		err := k.check(ctx, c, s)
+		if fault.KindOf(err) == fault.Again && s.reply.Chunks > 0 {
+			return false, nil // what has been found so far must not be lost
+		}
+		return true, err
+	})
+	if done = s.cursor.Key == nil; done {
+		k.Kick()
+	}
+	return done, err
 }
 
 func (k *Keeper) check(ctx context.Context, c *layout.Chunk, s step) error {
@@ -153,8 +172,8 @@ func (k *Keeper) listOrphans(ctx context.Context, server fleet.Server, s step) e
 	var suspects []*pb.ChunkName
 	for _, name := range page.Chunks {
 		// A file whose header is damaged does not say whose it is. It may well
-		// be a replica, which the first phase has reported.
-		if known, err := k.layouts.Known(ctx, server.ID(), name, false); err != nil {
+		// be a replica, which the last phase reports.
+		if known, err := k.layouts.Known(ctx, server.ID(), name); err != nil {
 			return err
 		} else if !known && name.Ino != 0 {
 			suspects = append(suspects, name)
@@ -181,14 +200,13 @@ func (k *Keeper) confirmOrphans(ctx context.Context, server fleet.Server, q *pb.
 			continue
 		}
 		var known bool
-		if known, err = k.layouts.Known(ctx, server.ID(), name, s.Repair); err == nil && !known {
+		if s.Repair {
+			err = k.layouts.SetAside(ctx, server, name) // the next phase reports it
+		} else if known, err = k.layouts.Known(ctx, server.ID(), name); err == nil && !known {
 			s.reply.Findings = append(s.reply.Findings, &pb.Finding{
-				Problem: pb.Problem_PROBLEM_ORPHAN, Chunk: name, Server: server.Name, Detail: []byte("no file uses this copy"), Repaired: s.Repair,
+				Problem: pb.Problem_PROBLEM_ORPHAN, Chunk: name, Server: server.Name, Detail: []byte("no file uses this copy"),
 			})
 		}
-	}
-	if err == nil && s.Repair {
-		err = k.layouts.Collect(ctx, server)
 	}
 	return err
 }

@@ -27,6 +27,7 @@ type Keeper struct {
 	db      record.DB
 	fleet   *fleet.Fleet
 	layouts *layout.Service
+	numbers *record.Numbers
 	timers  timing.Cluster
 	log     *slog.Logger
 
@@ -44,9 +45,9 @@ type Keeper struct {
 
 // New returns a keeper that copies and scrubs at most so many bytes a second;
 // zero is no bound.
-func New(layouts *layout.Service, repairRate, scrubRate int64) *Keeper {
+func New(layouts *layout.Service, numbers *record.Numbers, repairRate, scrubRate int64) *Keeper {
 	k := &Keeper{
-		db: layouts.DB, fleet: layouts.Fleet, layouts: layouts, timers: layouts.Timers, log: layouts.Log,
+		db: layouts.DB, fleet: layouts.Fleet, layouts: layouts, numbers: numbers, timers: layouts.Timers, log: layouts.Log,
 		reports: make(chan *pb.ChunkName, 4096), busy: map[record.Place]bool{}, drained: map[id.Server]*pb.StepReply{},
 	}
 	k.copying.rate, k.scrubbing.rate = repairRate, scrubRate

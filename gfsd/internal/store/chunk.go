@@ -83,10 +83,12 @@ func (c *Chunk) ioError(err error) error {
 func (c *Chunk) loadOnce(name Name) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.name.Mebibytes == 0 {
+		c.name = name
+	}
 	if c.loaded {
 		return nil
 	}
-	c.name = name
 	return c.load()
 }
 

@@ -26,11 +26,20 @@ func encodeHeader(name Name) []byte {
 	le := binary.LittleEndian
 	b := le.AppendUint32(le.AppendUint32([]byte(chunkMagic), chunkFormat), sums.BlockSize)
 	b = le.AppendUint64(le.AppendUint64(append(b, name.ID[:]...), uint64(name.Ino)), uint64(name.Index))
+	b = le.AppendUint32(b, name.Mebibytes)
 	b = append(b, make([]byte, headerSize-4-len(b))...)
 	return le.AppendUint32(b, sums.CRC(b))
 }
 
 func readHeader(f io.ReaderAt, want id.Chunk) (Name, error) {
+	name, err := parseHeader(f)
+	if err == nil && name.ID != want {
+		return Name{}, fmt.Errorf("its file holds chunk %v", name.ID)
+	}
+	return name, err
+}
+
+func parseHeader(f io.ReaderAt) (Name, error) {
 	le := binary.LittleEndian
 	b := make([]byte, headerSize)
 	if _, err := f.ReadAt(b, 0); err != nil {
@@ -41,10 +50,8 @@ func readHeader(f io.ReaderAt, want id.Chunk) (Name, error) {
 		return Name{}, errors.New("its header is damaged")
 	case le.Uint32(b[8:]) != chunkFormat:
 		return Name{}, fmt.Errorf("it has format version %d; this build reads version %d", le.Uint32(b[8:]), chunkFormat)
-	case id.ChunkOf(b[16:32]) != want:
-		return Name{}, fmt.Errorf("its file holds chunk %v", id.ChunkOf(b[16:32]))
 	}
-	return Name{ID: want, Ino: id.Ino(le.Uint64(b[32:])), Index: id.Index(le.Uint64(b[40:]))}, nil
+	return Name{ID: id.ChunkOf(b[16:32]), Ino: id.Ino(le.Uint64(b[32:])), Index: id.Index(le.Uint64(b[40:])), Mebibytes: le.Uint32(b[48:])}, nil
 }
 
 // tableOffset is where a block's sum lies in the file.

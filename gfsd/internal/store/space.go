@@ -56,6 +56,9 @@ func (sp *space) init(s *Store, o Options) error {
 	if sp.spare = o.SnapshotSpace; sp.spare == 0 {
 		sp.spare = min(cmp.Or(capacity, sp.disk.Total)/10, sp.disk.Total/10, 16*size.GiB)
 	}
+	if capacity > 0 {
+		sp.used = s.asideBytes()
+	}
 	for part := 0; capacity > 0 && part < Parts; part++ {
 		entries, err := os.ReadDir(s.partDir(part))
 		if err != nil {

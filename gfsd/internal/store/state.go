@@ -31,6 +31,17 @@ type state struct {
 	Running bool   `json:"running"`
 	Boot    string `json:"boot"`
 	Restarts
+	// Server is the id that gfmd last gave it.
+	Server id.Server `json:"server"`
+	Moment Moment    `json:"moment"`
+}
+
+// Moment is a point in the history of gfmd's store. Its Run is zero for none.
+type Moment struct {
+	Run    id.Run `json:"run"`
+	Tick   uint64 `json:"tick"`
+	Time   int64  `json:"time"`
+	Inodes id.Ino `json:"inodes"`
 }
 
 // Restarts counts the stops after which unsealed chunks are in doubt.
@@ -53,13 +64,31 @@ func (s *Store) Cluster() []byte {
 	return cluster
 }
 
-// Join ties the directory to a cluster for good.
-func (s *Store) Join(cluster []byte) error {
-	if bytes.Equal(s.Cluster(), cluster) {
-		return nil
+// Server returns the id under which the directory last joined.
+func (s *Store) Server() id.Server { return s.state.Server }
+
+// Moment returns the latest that the server has heard of.
+func (s *Store) Moment() Moment { return s.state.Moment }
+
+// Join ties the directory to a cluster, as of a moment. A server whose disk has
+// failed can still join the cluster that it is tied to, and serve what it can read.
+func (s *Store) Join(cluster []byte, server id.Server, m Moment) error {
+	before, tied := s.state.Cluster, bytes.Equal(s.Cluster(), cluster)
+	s.state.Cluster, s.state.Server, s.state.Moment = hex.EncodeToString(cluster), server, m
+	if err := s.saveState(); err != nil && !tied {
+		s.state.Cluster = before
+		return err
 	}
-	s.state.Cluster = hex.EncodeToString(cluster)
-	return s.saveState()
+	return nil
+}
+
+// Advance notes a later moment. It does not wait for the disk: after a power loss
+// an earlier one will do.
+func (s *Store) Advance(m Moment) {
+	if m != s.state.Moment {
+		s.state.Moment = m
+		_ = s.writeState(false)
+	}
 }
 
 func (s *Store) statePath() string { return filepath.Join(s.dir, stateFile) }
@@ -86,12 +115,19 @@ func (s *Store) start() error {
 		}
 	}
 	s.state.Running, s.state.Boot = true, boot
+	if err := s.makeParts(); err != nil {
+		return err
+	}
+	return s.saveState()
+}
+
+func (s *Store) makeParts() error {
 	for part := range Parts {
 		if err := os.MkdirAll(s.partDir(part), 0o700); err != nil {
 			return err
 		}
 	}
-	return errors.Join(s.fs.SyncDir(filepath.Dir(s.partDir(0))), s.fs.SyncDir(s.dir), s.saveState())
+	return errors.Join(s.fs.SyncDir(filepath.Dir(s.partDir(0))), s.fs.SyncDir(s.dir))
 }
 
 func (s *Store) create() ([]byte, error) {
@@ -117,11 +153,15 @@ func (st state) encode() []byte {
 	return fmt.Appendf(nil, "%-*s\n", stateSize-1, text)
 }
 
-func (s *Store) saveState() error {
+func (s *Store) saveState() error { return s.writeState(true) }
+
+func (s *Store) writeState(sync bool) error {
 	f, err := s.fs.Open(s.statePath(), false)
 	if err != nil {
 		return err
 	}
-	_, err = f.WriteAt(s.state.encode(), 0)
-	return errors.Join(err, f.Sync(), f.Close())
+	if _, err = f.WriteAt(s.state.encode(), 0); err == nil && sync {
+		err = f.Sync()
+	}
+	return errors.Join(err, f.Close())
 }

@@ -50,6 +50,7 @@ type Store struct {
 	state     state
 	space     space
 	snapshots snapshots
+	aside     aside
 	// unsynced holds the ids of chunks whose sync has failed. The kernel reports
 	// a lost write only once, so this must outlast their being open.
 	unsynced sync.Map
@@ -71,6 +72,9 @@ func Open(o Options) (_ *Store, err error) {
 		return nil, err
 	}
 	if err = s.start(); err == nil {
+		err = s.openAside()
+	}
+	if err == nil {
 		err = s.space.init(s, o)
 	}
 	if err != nil {
@@ -109,6 +113,8 @@ type Name struct {
 	ID    id.Chunk
 	Ino   id.Ino
 	Index id.Index
+	// Mebibytes is the file's chunk size; zero if that is not known.
+	Mebibytes uint32
 }
 
 // Get returns a chunk, which the caller must Release. One that has no file is
@@ -222,9 +228,8 @@ func (s *Store) List(part int, after id.Chunk, limit int) ([]Name, error) {
 	}
 	var names []Name
 	for _, entry := range entries {
-		raw, _ := hex.DecodeString(entry.Name())
-		chunk := id.ChunkOf(raw)
-		if chunk.String() != entry.Name() || entry.Name() <= after.String() {
+		chunk, ok := parseID(entry.Name())
+		if !ok || entry.Name() <= after.String() {
 			continue
 		}
 		if len(names) == limit {
@@ -240,6 +245,12 @@ func (s *Store) List(part int, after id.Chunk, limit int) ([]Name, error) {
 		names = append(names, name)
 	}
 	return names, nil
+}
+
+func parseID(fileName string) (chunk id.Chunk, ok bool) {
+	raw, _ := hex.DecodeString(fileName)
+	chunk = id.ChunkOf(raw)
+	return chunk, chunk.String() == fileName
 }
 
 // readName gives a name without a place for a chunk whose header is damaged.

@@ -1,0 +1,104 @@
+// Package history lets gfmd tell that its store has been put back to an older
+// state, by whatever means.
+//
+// Each run of gfmd has a record, whose tick rises while the store changes. gfsd and
+// clients remember the latest moment that they have heard of, and show it when they
+// connect. One that the store does not have is from a future that it has lost.
+package history
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/gfmd/internal/txn"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/timing"
+)
+
+// pace is how often the tick can rise.
+const pace = timing.Tick / 4
+
+// Log is the history of one store, as one run continues it.
+type Log struct {
+	db record.DB
+	// now is durable, and is replaced, never changed.
+	now atomic.Pointer[pb.Moment]
+	// covered is the store's version as of now. Only Begin and Keep use it.
+	covered txn.Version
+
+	witnessed, loaded atomic.Bool
+}
+
+// Begin records a new run.
+func Begin(ctx context.Context, db record.DB, run id.Run) (*Log, error) {
+	l := &Log{db: db}
+	l.now.Store(&pb.Moment{Run: uint64(run)})
+	err := db.Run(ctx, func(tx *record.Tx) error {
+		l.loaded.Store(tx.Get(record.LoadedKey, &pb.Empty{}))
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return l, l.advance(ctx)
+}
+
+func (l *Log) advance(ctx context.Context) error {
+	before, next := l.db.Version(), &pb.Moment{Run: l.Now().Run, Tick: l.Now().Tick + 1}
+	err := l.db.Run(ctx, func(tx *record.Tx) error {
+		counter := new(pb.CounterRecord)
+		tx.Peek(record.InodesKey, counter)
+		next.Time, next.Inodes = tx.Now, counter.Next
+		tx.Put(record.Under(record.Runs, next.Run), next)
+		return nil
+	})
+	if err == nil {
+		l.covered = before + 1
+		l.now.Store(next)
+	}
+	return err
+}
+
+// Keep follows the store's changes, until ctx ends.
+func (l *Log) Keep(ctx context.Context) {
+	timing.Every(ctx, pace, func() {
+		if l.db.Version() != l.covered {
+			_ = l.advance(ctx) // a failing store ends gfmd
+		}
+	})
+}
+
+// Now returns the moment to tell others.
+func (l *Log) Now() *pb.Moment { return l.now.Load() }
+
+// Lacks reports whether the store is older than a moment, which may be nil.
+func (l *Log) Lacks(ctx context.Context, m *pb.Moment) (lacks bool, err error) {
+	if m == nil {
+		return false, nil
+	}
+	err = l.db.Run(ctx, func(tx *record.Tx) error {
+		last := new(pb.Moment)
+		lacks = !tx.Peek(record.Under(record.Runs, m.Run), last) || last.Tick < m.Tick
+		return nil
+	})
+	return lacks, err
+}
+
+// Witness notes that a gfsd has been admitted.
+func (l *Log) Witness(ctx context.Context) error {
+	if l.witnessed.Store(true); !l.loaded.Load() {
+		return nil
+	}
+	err := l.db.Run(ctx, func(tx *record.Tx) error { tx.Delete(record.LoadedKey); return nil })
+	l.loaded.Store(err != nil)
+	return err
+}
+
+// Witnessed reports whether a gfsd has been admitted in this run.
+func (l *Log) Witnessed() bool { return l.witnessed.Load() }
+
+// Untried reports whether the store is from a dump, and no gfsd has joined it since.
+// It may then be a mere trial, beside a cluster that still runs.
+func (l *Log) Untried() bool { return l.loaded.Load() }
