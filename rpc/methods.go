@@ -57,6 +57,12 @@ var (
 	probe     = method[pb.Probe, pb.Empty](10, 0)
 )
 
+// Calls that look at any server, and change nothing.
+var (
+	Inspect = method[pb.Empty, pb.Inspection](11, polls)
+	trial   = method[pb.Trial, pb.Empty](12, 0)
+)
+
 // Calls to a gfsd under a grant.
 var (
 	Read    = method[pb.ReadRequest, pb.ReadReply](16, granted)

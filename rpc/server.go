@@ -91,7 +91,7 @@ type lane struct {
 	client     id.Client
 }
 
-// NewServer returns a server with no methods.
+// NewServer returns a server with only the methods that all have.
 func NewServer(options ServerOptions) *Server {
 	s := &Server{
 		options: options, messages: semaphore.NewWeighted(messageMemory), rdma: newRDMAServer(),
@@ -101,6 +101,7 @@ func NewServer(options ServerOptions) *Server {
 	for c := range s.payloads {
 		s.payloads[c] = pool.New(payloadMemory)
 	}
+	s.handleInspection()
 	if options.VerifyGrant != nil {
 		setUpRDMA.Handle(s, s.setUpRDMA)
 		setUpShm.Handle(s, s.setUpShm)
