@@ -4,10 +4,16 @@ MOUNT ?= $(HOME)/furrow-mnt
 
 TOOLS := bin/tools
 
-.PHONY: build run test lint generate clean
+.PHONY: build dist run test lint generate clean
 
 build:
 	go build -o bin/furrow ./cmd/furrow
+
+dist:
+	@scripts/packages run
+	@$(MAKE) --no-print-directory build
+	rm -rf bin/dist
+	scripts/dist bin/furrow bin/dist
 
 # The packages come first, because without a C compiler Go leaves RDMA out.
 # With exec, no shell dies of Ctrl-C early: make waits for the unmount.

@@ -4,6 +4,7 @@
 package fuse
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -85,7 +86,7 @@ func (m *Mount) serve(ctx context.Context, o Options) (err error) {
 
 func mountOptions(o Options) *gofuse.MountOptions {
 	return &gofuse.MountOptions{
-		Name: "furrow", FsName: "furrow", AllowOther: o.AllowOther,
+		Name: "furrow", FsName: cmp.Or(o.Source, "furrow"), AllowOther: o.AllowOther,
 		// The kernel checks permissions too, as it walks cached names without asking.
 		Options:  append([]string{"default_permissions"}, o.kernel...),
 		MaxWrite: maxRequest, MaxBackground: 64,

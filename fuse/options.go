@@ -18,6 +18,8 @@ type Options struct {
 	// DirectIO keeps file data out of the kernel's page cache.
 	DirectIO   bool
 	AllowOther bool
+	// Source is what the table of mounts shows as mounted: "furrow", by default.
+	Source string
 	// Trace names a new file in which to record the opens for reading.
 	Trace  string
 	Engine engine.Options

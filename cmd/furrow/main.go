@@ -47,7 +47,15 @@ func run() int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
 	a := &app{logTo: os.Stderr}
-	cmd, err := a.root().ExecuteContextC(ctx)
+	if isMountHelper() {
+		return a.runMountHelper(ctx)
+	}
+	return a.execute(ctx, a.root())
+}
+
+// execute returns the exit status.
+func (a *app) execute(ctx context.Context, root *cobra.Command) int {
+	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
 	}
@@ -81,7 +89,7 @@ func (a *app) root() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	root.AddCommand(a.cloud(), a.bench(), a.version())
+	root.AddCommand(a.cloud(), a.bench(), a.version(), a.manual(root))
 	root.InitDefaultHelpCmd()
 	if help, _, err := root.Find([]string{"help"}); err == nil {
 		help.Args = namesCommand

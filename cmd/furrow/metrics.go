@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"github.com/furrowfs/furrow/internal/metrics"
@@ -30,7 +31,7 @@ func (a *app) metricsFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// measured is a service whose metrics end before it does.
+// measured is a service that systemd and Prometheus know of. Both hear of its end before it comes.
 type measured struct {
 	service
 	endpoint *metrics.Endpoint
@@ -40,7 +41,15 @@ func (a *app) measuring(s service, sources ...metrics.Source) service {
 	for _, source := range sources {
 		a.metrics.Add(source)
 	}
+	tellSystemd(daemon.SdNotifyReady)
 	return measured{s, a.metrics}
 }
 
-func (m measured) Close() error { return errors.Join(m.endpoint.Close(), m.service.Close()) }
+func (m measured) Close() error {
+	tellSystemd(daemon.SdNotifyStopping)
+	return errors.Join(m.endpoint.Close(), m.service.Close())
+}
+
+// tellSystemd does nothing outside a unit of Type=notify. If the message is
+// lost, systemd's time limit says so.
+func tellSystemd(state string) { _, _ = daemon.SdNotify(false, state) }

@@ -10,12 +10,15 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/furrowfs/furrow/fuse"
+	"github.com/furrowfs/furrow/internal/timing"
 )
 
 // daemonVariable tells a mount that it is the child of furrow mount --daemon.
@@ -29,6 +32,7 @@ func (a *app) mountOptions(lists []string) (o fuse.Options, err error) {
 func (a *app) mount() *cobra.Command {
 	var lists []string
 	var daemon bool
+	var wait time.Duration
 	cmd := a.command("mount DIR", "Mount the cluster", arguments(1, 1), func(ctx context.Context, args []string) error {
 		child := daemon && os.Getenv(daemonVariable) != ""
 		if child {
@@ -45,17 +49,26 @@ func (a *app) mount() *cobra.Command {
 		if daemon && !child {
 			return startDaemon(ctx)
 		}
+		// By its source, mount -a knows that a line of fstab is done.
+		if child && os.Geteuid() == 0 && filepath.IsAbs(a.configFile) {
+			options.Source = a.configFile
+		}
+		begun := time.Now()
 		m, err := fuse.Start(ctx, args[0], cluster, options)
+		for errors.Is(err, syscall.ECONNREFUSED) && time.Since(begun) < wait && timing.Sleep(ctx, timing.Tick/10) == nil {
+			m, err = fuse.Start(ctx, args[0], cluster, options)
+		}
 		if err != nil {
 			return started(ctx, err)
 		}
 		if child {
 			_ = os.Chdir("/") // so as not to keep the caller's directory busy
 		}
-		return serve(ctx, m, "mounted on %s", shown(m.Dir()))
+		return serve(ctx, a.measuring(m), "mounted on %s", shown(m.Dir()))
 	})
 	cmd.Long = cmd.Short + ". Stop it with Ctrl-C, umount or fusermount3 -u.\n\nOptions for -o:\n" + fuse.OptionHelp
 	cmd.Flags().StringArrayVarP(&lists, "options", "o", nil, "comma-separated mount options")
+	cmd.Flags().DurationVar(&wait, "wait", 0, "how long to wait for a gfmd that is not running yet")
 	cmd.Flags().BoolVar(&daemon, "daemon", false, "return once mounted, and go on in the background, logging to syslog")
 	return cmd
 }
