@@ -2,6 +2,7 @@ package teststore
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"net/url"
 	"os/exec"
@@ -106,6 +107,20 @@ func (e *Etcd) Leader() (leader *tc.Process) {
 		return leader != nil
 	})
 	return leader
+}
+
+// FillTo writes keys of no store until so many bytes are in use.
+func (e *Etcd) FillTo(bytes int64) {
+	e.t.Helper()
+	ctx := context.Background()
+	for tc.Must(e.Client.Status(ctx, e.Addresses[0]))(e.t).DbSizeInUse < bytes {
+		puts := make([]clientv3.Op, 128)
+		for i := range puts {
+			puts[i] = clientv3.OpPut(rand.Text(), strings.Repeat("x", 800))
+		}
+		tc.Must(e.Client.Txn(ctx).Then(puts...).Commit())(e.t)
+		tc.Must(e.Client.HashKV(ctx, e.Addresses[0], 0))(e.t) // has etcd write out its batch
+	}
 }
 
 // NewStore returns the --store of an empty store, which names all members. It has

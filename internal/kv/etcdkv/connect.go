@@ -1,22 +1,27 @@
 package etcdkv
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"math"
+	"math/big"
 	"regexp"
 	"strings"
 	"sync"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/furrowfs/furrow/internal/kv/sharedkv"
 	"github.com/furrowfs/furrow/internal/timing"
@@ -47,6 +52,7 @@ func New(c Config, log *slog.Logger) (sharedkv.Backend, error) {
 		config: c, ring: sharedkv.NewRing(c.Members, log), members: make([]member, len(c.Members)),
 		head: root + c.Name + "/head", records: root + c.Name + "/r",
 	}
+	b.strides, _ = lru.New[string, *big.Int](maxStrides) // the size is above zero
 	b.history.views = map[*view]int64{}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	return b, nil
@@ -66,34 +72,46 @@ func (b *backend) url(h sharedkv.Host) string {
 	return "http://" + b.config.Members[h]
 }
 
-func (b *backend) client(h sharedkv.Host) (_ *clientv3.Client, err error) {
+func (b *backend) client(ctx context.Context, h sharedkv.Host) (_ *clientv3.Client, err error) {
 	m := &b.members[h]
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.client == nil {
-		pauses := backoff.DefaultConfig
-		pauses.BaseDelay, pauses.MaxDelay = timing.StoreAttempt/10, timing.StoreAttempt
-		m.client, err = clientv3.New(clientv3.Config{
-			Endpoints: []string{b.url(h)}, TLS: b.config.TLS, Username: b.config.User, Password: b.config.Password,
-			Context: b.ctx, Logger: zap.NewNop(), DialTimeout: timing.Poll, DialKeepAliveTime: timing.Stall, DialKeepAliveTimeout: timing.Silence,
-			// The second attempt is for a token that has expired.
-			MaxUnaryRetries: 2,
-			DialOptions: []grpc.DialOption{
-				grpc.WithNoProxy(), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
-				grpc.WithConnectParams(grpc.ConnectParams{Backoff: pauses, MinConnectTimeout: timing.Silence}),
-			},
-		})
-		if err != nil {
-			return nil, fmt.Errorf("log in: %w", err)
-		}
+		m.client, err = b.connect(ctx, h)
 	}
-	return m.client, nil
+	return m.client, err
+}
+
+func (b *backend) connect(ctx context.Context, h sharedkv.Host) (*clientv3.Client, error) {
+	pauses := backoff.DefaultConfig
+	pauses.BaseDelay, pauses.MaxDelay = timing.StoreAttempt/10, timing.StoreAttempt
+	config := clientv3.Config{
+		Endpoints: []string{b.url(h)}, TLS: b.config.TLS, Context: b.ctx, Logger: zap.NewNop(),
+		DialTimeout: timing.Silence, DialKeepAliveTime: timing.Stall, DialKeepAliveTimeout: timing.Silence,
+		// The second attempt is for a token that has expired.
+		MaxUnaryRetries: 2,
+		DialOptions: []grpc.DialOption{
+			grpc.WithNoProxy(), grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)),
+			grpc.WithConnectParams(grpc.ConnectParams{Backoff: pauses, MinConnectTimeout: timing.Silence}),
+		},
+	}
+	c, err := clientv3.New(config)
+	if err != nil || b.config.User == "" {
+		return c, err
+	}
+	// Logging in waits for a member that cannot be reached, and does not say why.
+	_, err = etcdserverpb.NewMaintenanceClient(c.ActiveConnection()).Status(ctx, new(etcdserverpb.StatusRequest))
+	if c.Close(); status.Code(err) == codes.Unavailable || ctx.Err() != nil {
+		return nil, cmp.Or(err, ctx.Err())
+	}
+	config.Username, config.Password = b.config.User, b.config.Password
+	return clientv3.New(config)
 }
 
 // txn fails at once on a member that is down or has no leader, where the client's
 // own KV would wait for it.
 func (b *backend) txn(ctx context.Context, h sharedkv.Host, when []clientv3.Cmp, then ...clientv3.Op) (*clientv3.TxnResponse, error) {
-	c, err := b.client(h)
+	c, err := b.client(ctx, h)
 	if err != nil {
 		return nil, err
 	}

@@ -4,10 +4,12 @@ package etcdkv
 import (
 	"context"
 	"fmt"
+	"math/big"
 	"strconv"
 	"strings"
 	"sync"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -26,6 +28,8 @@ type backend struct {
 	head, records string
 	history       history
 	quota         quota
+	// strides holds, by the end of a long range, how far its latest page reached.
+	strides *lru.Cache[string, *big.Int]
 
 	// ctx ends with the backend.
 	ctx        context.Context
@@ -82,17 +86,6 @@ func (b *backend) Get(ctx context.Context, h sharedkv.Host, keys [][]byte) (shar
 		gets[i] = clientv3.OpGet(b.records + string(key))
 	}
 	head, answers, _, err := b.read(ctx, h, gets...)
-	return head, b.pairs(answers...), err
-}
-
-func (b *backend) Scan(ctx context.Context, h sharedkv.Host, from, to []byte, limit int) (sharedkv.Head, []kv.Pair, error) {
-	return b.scan(ctx, h, 0, from, to, limit)
-}
-
-// scan reads at a revision; zero is the latest.
-func (b *backend) scan(ctx context.Context, h sharedkv.Host, revision int64, from, to []byte, limit int) (sharedkv.Head, []kv.Pair, error) {
-	head, answers, _, err := b.read(ctx, h,
-		clientv3.OpGet(b.records+string(from), clientv3.WithRange(b.records+string(to)), clientv3.WithLimit(int64(limit)), clientv3.WithRev(revision)))
 	return head, b.pairs(answers...), err
 }
 

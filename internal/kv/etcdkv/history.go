@@ -60,7 +60,7 @@ func (b *backend) publish(ctx context.Context, h sharedkv.Host) (current int64, 
 	if _, _, current, err = b.read(ctx, h); err != nil {
 		return 0, err
 	}
-	c, err := b.client(h)
+	c, err := b.client(ctx, h)
 	if err != nil {
 		return 0, err
 	}
@@ -119,7 +119,7 @@ func (b *backend) compact(h sharedkv.Host, urgent bool) error {
 			revision = min(revision, floor)
 		}
 	}
-	c, err := b.client(h)
+	c, err := b.client(ctx, h)
 	if err == nil && revision > 0 {
 		_, err = c.Compact(ctx, revision, clientv3.WithCompactPhysical())
 	}

@@ -35,7 +35,7 @@ func (b *backend) Tend(ctx context.Context, h sharedkv.Host) (health sharedkv.He
 	if time.Since(b.quota.asked) > time.Minute {
 		b.quota = quota{cmp.Or(b.quotaInMetrics(ctx, h), b.quota.bytes), time.Now()}
 	}
-	c, err := b.client(h)
+	c, err := b.client(ctx, h)
 	if err != nil {
 		return health, err
 	}
@@ -49,6 +49,8 @@ func (b *backend) Tend(ctx context.Context, h sharedkv.Host) (health sharedkv.He
 		health.Warnings = append(health.Warnings, fmt.Sprintf(
 			"etcd uses %d%% of its quota of %v, and from %d%% no file can be made: remove some, raise --quota-backend-bytes, or move to PostgreSQL",
 			percent, size.Bytes(health.Quota), fullAt))
+	} else if 100*status.GetDbSize()/health.Quota >= fullAt {
+		health.Warnings = append(health.Warnings, "etcd's file is near its quota, though much of it is free: run etcdctl defrag on one member after another")
 	}
 	if failure := b.compactIfDue(h, health.Quota, percent >= urgentAt); failure != nil {
 		health.Warnings = append(health.Warnings, fmt.Sprintf("etcd's history cannot be compacted: %v", failure))

@@ -32,6 +32,7 @@ func Run(t *testing.T, newPlace func(*testing.T) Place) {
 		"a reader sees all of a commit or none":         atomicity,
 		"commits survive a crash":                       durability,
 		"a commit may be as large as the limit":         largest,
+		"pages of a long range leave nothing out":       paging,
 		"there is one writer":                           fencing,
 	} {
 		t.Run(name, func(t *testing.T) { clause(t, newPlace(t)) })
@@ -163,6 +164,34 @@ func largest(t *testing.T, p Place) {
 		}
 		check(t, s.Commit(t.Context(), changes))
 		m.compareScan(t, s, "", "z", count+1)
+	}
+}
+
+// paging has keys in clusters, of many lengths and far apart, as a store's are.
+func paging(t *testing.T, p Place) {
+	s, m, r := open(t, p), model{}, rand.New(rand.NewPCG(3, 3))
+	for range 40 {
+		prefix := randomKey(r) + strings.Repeat("\x00", r.IntN(40))
+		changes := make([]kv.Change, kv.MaxChanges)
+		for i := range changes {
+			key := prefix + strconv.Itoa(r.IntN(1000))
+			changes[i], m[key] = put(key, ""), ""
+		}
+		check(t, s.Commit(t.Context(), changes))
+	}
+	view, err := s.View(t.Context())
+	check(t, err)
+	defer view.Close()
+	for _, reader := range []kv.Reader{s, view} {
+		from := ""
+		for want := slices.Sorted(maps.Keys(m)); len(want) > 0; {
+			limit := 1 + r.IntN(200)
+			page, err := reader.Scan(t.Context(), []byte(from), afterAll, limit)
+			if limit = min(limit, len(want)); err != nil || !slices.EqualFunc(page, want[:limit], func(p kv.Pair, key string) bool { return string(p.Key) == key }) {
+				t.Fatalf("from %q: got %q, %v; want the keys %q", from, page, err, want[:limit])
+			}
+			from, want = want[limit-1]+"\x00", want[limit:]
+		}
 	}
 }
 

@@ -11,8 +11,8 @@ import (
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
-// looksPerLease is how often a candidate reads the head.
-const looksPerLease = 30
+// look is the pause between two looks at the head, or at the age of a lease.
+const look = timing.Tick / 10
 
 var errNoAnswer = errors.New("no host of the store can be used")
 
@@ -113,7 +113,7 @@ func (s *Site) Campaign(ctx context.Context, c Candidate) (*Writer, error) {
 				return nil, err
 			}
 		}
-		if err := timing.Sleep(ctx, c.Lease/looksPerLease); err != nil {
+		if err := timing.Sleep(ctx, look); err != nil {
 			return nil, err
 		}
 	}

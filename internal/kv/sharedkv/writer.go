@@ -175,7 +175,7 @@ func (w *Writer) renew() {
 // watch ends a tenure that has been without its lease for too long.
 func (w *Writer) watch() {
 	began := time.Now()
-	timing.Every(w.ctx, w.candidate.Lease/looksPerLease, func() {
+	timing.Every(w.ctx, look, func() {
 		if min(time.Since(w.latest.Load().sent), time.Since(began)) > w.candidate.Lease+w.candidate.Patience {
 			w.end(ErrOutOfTouch)
 		}

@@ -1,6 +1,7 @@
 package stores_test
 
 import (
+	"flag"
 	"log/slog"
 	"testing"
 
@@ -10,6 +11,14 @@ import (
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 	"github.com/furrowfs/furrow/internal/teststore"
 )
+
+// These tests mostly wait. A flag on the command line overrides this.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 func logOf(t *testing.T) *slog.Logger { return slog.New(slog.NewTextHandler(t.Output(), nil)) }
 
