@@ -30,7 +30,7 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 		for _, name := range q.Damaged {
 			s.keeper.Report(name)
 		}
-		reply.Moment = s.history.Now()
+		reply.Moment, reply.Gfmd = s.history.Now(), s.metas()
 		return reply, nil
 	})
 	handle(s, server, rpc.Status, call.status)
@@ -48,6 +48,10 @@ func forAdmins[Q, R any](serve func(context.Context, Q) (R, error)) func(call, Q
 	return func(c call, q Q) (reply R, err error) {
 		if !c.isAdmin() {
 			return reply, errNotAdmin
+		}
+		// A command that carries on after a takeover must not miss the servers that are slower to.
+		if c.fleet.Gathering() {
+			return reply, fault.Of(fault.Again, "gfmd has just started, and is waiting for its gfsd")
 		}
 		return serve(c.ctx, q)
 	}
@@ -149,7 +153,8 @@ func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
 		reply.Warnings = append(reply.Warnings, c.clouds.Warnings(c.ctx)...)
 	}
 	if c.diskFull.Load() {
-		warn("gfmd's disk is full: no file can be made")
+		warn("the metadata store is full: no file can be made")
 	}
+	c.describeStore(reply)
 	return reply, nil
 }

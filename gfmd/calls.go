@@ -95,7 +95,7 @@ func change(c call, q request, do func(*namespace.Op) (*pb.ChangeReply, error)) 
 // newIno returns the number for a file that is about to be made.
 func (c call) newIno() (id.Ino, error) {
 	if c.diskFull.Load() {
-		return 0, fault.New(syscall.ENOSPC, "gfmd's own disk is full")
+		return 0, fault.New(syscall.ENOSPC, "the metadata store is full")
 	}
 	if err := c.awaitWitness(); err != nil {
 		return 0, err

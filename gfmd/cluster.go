@@ -44,11 +44,11 @@ func (s *Server) loadCluster(ctx context.Context) error {
 		return err
 	}
 	s.access = config.Cluster{
-		Addresses:  []string{s.address()},
+		Addresses:  []string{s.config.address(s.listener)},
 		CA:         auth.CA{Certificate: s.cluster.CaCertificate}.Fingerprint(),
 		Credential: s.Issue(s.cluster.Admin),
 	}
-	if unread == nil && written.CA == s.access.CA && slices.Contains(written.Addresses, s.address()) {
+	if unread == nil && written.CA == s.access.CA && slices.Contains(written.Addresses, s.access.Addresses[0]) {
 		return nil
 	}
 	return s.access.Save(path)
@@ -77,24 +77,24 @@ func (s *Server) Issue(claims *pb.Claims) auth.Credential {
 
 // listen takes the port from last time in place of any port, if it is free, so
 // that copies of cluster.toml stay good.
-func (s *Server) listen() (net.Listener, error) {
-	host, port, _ := net.SplitHostPort(s.config.Listen)
-	if written, err := config.Load(filepath.Join(s.config.Dir, config.FileName)); err == nil && port == "0" {
+func (c Config) listen() (net.Listener, error) {
+	host, port, _ := net.SplitHostPort(c.Listen)
+	if written, err := config.Load(filepath.Join(c.Dir, config.FileName)); err == nil && port == "0" {
 		_, port, _ = net.SplitHostPort(written.Addresses[0])
 		if l, err := net.Listen("tcp", net.JoinHostPort(host, port)); err == nil {
 			return l, nil
 		}
 	}
-	return net.Listen("tcp", s.config.Listen)
+	return net.Listen("tcp", c.Listen)
 }
 
-// address is where others find this server. One that listens everywhere gives
+// address is where others find the server on l. One that listens everywhere gives
 // the first address of the host that is not loopback.
-func (s *Server) address() string {
-	if _, _, err := net.SplitHostPort(s.config.Advertise); err == nil {
-		return s.config.Advertise
+func (c Config) address(l net.Listener) string {
+	if _, _, err := net.SplitHostPort(c.Advertise); err == nil {
+		return c.Advertise
 	}
-	local := s.listener.Addr().(*net.TCPAddr)
+	local := l.Addr().(*net.TCPAddr)
 	host := local.IP
 	if host.IsUnspecified() {
 		host = net.IPv4(127, 0, 0, 1)
@@ -105,5 +105,5 @@ func (s *Server) address() string {
 			}
 		}
 	}
-	return net.JoinHostPort(cmp.Or(s.config.Advertise, host.String()), strconv.Itoa(local.Port))
+	return net.JoinHostPort(cmp.Or(c.Advertise, host.String()), strconv.Itoa(local.Port))
 }

@@ -20,7 +20,7 @@ func (s *Server) handleFiles(server *rpc.Server) {
 	})
 	handle(s, server, rpc.Renew, func(c call, _ *pb.Empty) (*pb.RenewReply, error) {
 		reply := c.leases.Renew(c.ctx, c.client)
-		reply.Moment = c.history.Now()
+		reply.Moment, reply.Gfmd = c.history.Now(), c.metas()
 		return reply, nil
 	})
 	handle(s, server, rpc.Detach, func(c call, _ *pb.Empty) (*pb.Empty, error) { return done, c.leases.Detach(c.ctx, c.client) })

@@ -10,7 +10,6 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 
@@ -28,7 +27,7 @@ import (
 	"github.com/furrowfs/furrow/internal/config"
 	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/kv"
-	"github.com/furrowfs/furrow/internal/kv/pebblekv"
+	"github.com/furrowfs/furrow/internal/kv/stores"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
@@ -58,6 +57,8 @@ type Config struct {
 	Log          *slog.Logger
 	// Store, if set, takes the place of Pebble in Dir. The server closes it.
 	Store kv.Store
+	// term is set for the server of a Member.
+	term *term
 }
 
 // Server is a running gfmd.
@@ -96,12 +97,13 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	server := rpc.NewServer(rpc.ServerOptions{Keys: func() auth.Keys { return s.cluster.CredentialKeys }, TLS: tls, Log: c.Log})
+	server := rpc.NewServer(rpc.ServerOptions{Keys: func() auth.Keys { return s.cluster.CredentialKeys }, TLS: tls, Shared: s.shared(), Log: c.Log})
 	s.handleNames(server)
 	s.handleFiles(server)
 	s.handleAdmin(server)
 	s.handleClouds(server)
 	s.handlePrefetch(server)
+	s.handleStandbys(server)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.measureDisk()
@@ -120,18 +122,28 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	return s, nil
 }
 
-func (s *Server) open(ctx context.Context) error {
-	c := s.config
-	lock, err := disk.Lock(c.Dir)
+// occupy takes the directory and the address, unless a Member has them.
+func (s *Server) occupy() error {
+	if t := s.config.term; t != nil {
+		s.listener = t.listener
+		return nil
+	}
+	lock, err := disk.Lock(s.config.Dir)
 	if err != nil {
 		return err
 	}
 	s.closers = append(s.closers, lock)
-	if s.listener, err = s.listen(); err != nil {
+	s.listener, err = s.config.listen()
+	return err
+}
+
+func (s *Server) open(ctx context.Context) (err error) {
+	c := s.config
+	if err := s.occupy(); err != nil {
 		return err
 	}
 	if c.Store == nil {
-		if c.Store, err = pebblekv.Open(filepath.Join(c.Dir, "meta"), nil, c.Log); err != nil {
+		if c.Store, err = stores.Open(ctx, stores.Address{}, c.Dir, c.Log); err != nil {
 			return err
 		}
 	}
@@ -167,7 +179,9 @@ func (s *Server) open(ctx context.Context) error {
 }
 
 func (s *Server) measureDisk() {
-	if space, err := disk.SpaceOf(s.config.Dir); err == nil {
+	if t := s.config.term; t != nil {
+		s.diskFull.Store(t.Health().Full)
+	} else if space, err := disk.SpaceOf(s.config.Dir); err == nil {
 		s.diskFull.Store(space.Free < min(reserve, space.Total/200))
 	}
 }

@@ -29,8 +29,8 @@ const (
 // starting; one that has served keeps its data on offer and keeps asking.
 func (s *Server) stayRegistered() {
 	var said string
-	for {
-		err := s.attend()
+	for metas := rpc.NewMetas(s.config.Cluster.Addresses, s.config.Cluster.CA); ; {
+		err := s.attend(metas)
 		if s.ctx.Err() != nil {
 			return
 		}
@@ -61,9 +61,8 @@ func (s *Server) isReady() bool {
 }
 
 // attend registers, then sends heartbeats until one fails.
-func (s *Server) attend() error {
-	cluster := s.config.Cluster
-	conn, err := rpc.DialMeta(s.ctx, cluster.Addresses, cluster.CA, rpc.Identity{Credential: cluster.Credential, Client: s.identity}, timing.Deadline)
+func (s *Server) attend(metas *rpc.Metas) error {
+	conn, err := metas.Dial(s.ctx, rpc.Identity{Credential: s.config.Cluster.Credential, Client: s.identity}, timing.Deadline)
 	if err != nil {
 		return err
 	}
@@ -84,6 +83,7 @@ func (s *Server) attend() error {
 			return err
 		}
 		s.store.Advance(momentOf(reply.GetMoment()))
+		metas.Learn(reply.GetGfmd())
 		s.store.KeepSnapshotSpace(reply.GetSnapshots())
 		// gfmd counts the lease from when it heard this, which is later.
 		if s.gate.renew(sent.Add(lease), id.Serial(reply.GetFloor())); !s.isReady() {

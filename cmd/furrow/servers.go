@@ -16,6 +16,7 @@ import (
 	"github.com/furrowfs/furrow/gfmd"
 	"github.com/furrowfs/furrow/gfsd"
 	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/kv/stores"
 	"github.com/furrowfs/furrow/internal/metrics"
 	"github.com/furrowfs/furrow/internal/size"
 	"github.com/furrowfs/furrow/internal/timing"
@@ -82,6 +83,8 @@ func checkMeta(c gfmd.Config) error {
 		return usage("--release-above must be from 1 to 100, and --bucket-wait not negative")
 	case min(t.ScrubEvery, t.SealAfter, t.ServerLease, t.ClientLease) < shortest || t.RepairAfter < 0:
 		return usage("--scrub-every, --seal-after, --server-lease and --client-lease must be at least %v, and --repair-after not negative", shortest)
+	case t.MetaLease < shortest:
+		return usage("--meta-lease must be at least %v", shortest)
 	}
 	return checkPlace(c.Dir, c.Listen)
 }
@@ -101,21 +104,43 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 
 func (a *app) gfmd() *cobra.Command {
 	var c gfmd.Config
-	cmd := a.command("gfmd --dir DIR", "Run the metadata server; in a new directory, found a cluster", arguments(0, 0), func(ctx context.Context, _ []string) error {
+	var store string
+	cmd := a.command("gfmd --dir DIR", "Run a metadata server; on an empty store, found a cluster", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		if err := checkMeta(c); err != nil {
 			return err
 		}
-		c.Log = a.log()
+		if c.Log = a.log(); store != "" {
+			return a.member(ctx, c, store)
+		}
 		s, err := gfmd.Start(ctx, c)
 		if err != nil {
 			return started(ctx, err)
 		}
 		return serve(ctx, a.measuring(s, s.Metrics), "gfmd on %s; the cluster's configuration is %s", s.Addr(), shown(filepath.Join(c.Dir, config.FileName)))
 	})
-	cmd.Flags().StringVar(&c.Dir, "dir", "", "the directory for the metadata and cluster.toml")
+	cmd.Flags().StringVar(&c.Dir, "dir", "", "the directory for cluster.toml and, without --store, the metadata")
+	cmd.Flags().StringVar(&store, "store", "", "keep the metadata at this `URL`, postgres://... or etcd://HOST:PORT,..., which several gfmd can share")
 	cmd.Flags().StringVar(&c.Listen, "listen", "127.0.0.1:7601", "the `HOST:PORT` to listen on")
 	metaFlags(cmd.Flags(), &c)
+	cmd.Flags().DurationVar(&c.Timers.MetaLease, "meta-lease", c.Timers.MetaLease, "with --store, how long a silent gfmd is waited for before a standby takes over")
 	return a.metricsFlag(cmd)
+}
+
+// Before anything else, since until then other users can read them.
+func init() { stores.HidePasswords() }
+
+// member runs a gfmd on a shared store.
+func (a *app) member(ctx context.Context, c gfmd.Config, store string) error {
+	address, err := stores.Parse(store)
+	if err != nil {
+		return usage("--store: %v", err)
+	}
+	m, err := gfmd.Join(ctx, c, address)
+	if err != nil {
+		return started(ctx, err)
+	}
+	role := map[bool]string{true: "active", false: "standing by"}[m.Active()]
+	return serve(ctx, a.measuring(m, m.Metrics), "gfmd on %s, %s; the cluster's configuration is %s", m.Addr(), role, shown(filepath.Join(c.Dir, config.FileName)))
 }
 
 func (a *app) gfsd() *cobra.Command {

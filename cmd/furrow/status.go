@@ -41,8 +41,41 @@ type clusterStatus struct {
 	Total    uint64         `json:"total_bytes"`
 	Free     uint64         `json:"free_bytes"`
 	Chunks   chunkHealth    `json:"chunks"`
+	Gfmd     []metaStatus   `json:"gfmd"`
+	Store    storeStatus    `json:"store"`
 	Servers  []serverStatus `json:"servers"`
 	Warnings []string       `json:"warnings"`
+}
+
+type metaStatus struct {
+	Address string `json:"address"`
+	// State is active, standby or down.
+	State string `json:"state"`
+}
+
+type storeStatus struct {
+	Engine  string `json:"engine"`
+	Address string `json:"address"`
+	Host    string `json:"host"`
+	Used    uint64 `json:"used_bytes"`
+	Quota   uint64 `json:"quota_bytes"`
+}
+
+func (s storeStatus) String() string {
+	text := harmless(s.Engine)
+	if s.Address != "" {
+		text += " at " + shown(s.Address)
+	}
+	if s.Host != "" && strings.Contains(s.Address, ",") {
+		text += ", through " + shown(s.Host)
+	}
+	if s.Used > 0 {
+		text += fmt.Sprintf(", %v used", size.Bytes(s.Used))
+	}
+	if s.Quota > 0 {
+		text += fmt.Sprintf(" of %v", size.Bytes(s.Quota))
+	}
+	return text
 }
 
 type chunkHealth struct {
@@ -76,6 +109,10 @@ func gatherStatus(ctx context.Context, e *engine.Engine) (*clusterStatus, error)
 		Total: r.Space.GetTotalBytes(), Free: r.Space.GetFreeBytes(), Servers: []serverStatus{}, Warnings: append([]string{}, r.Warnings...),
 		Chunks: chunkHealth{r.Health.GetUnderReplicated(), r.Health.GetUnavailable(), r.Health.GetDamaged()},
 	}
+	s.Store = storeStatus{r.Store.GetEngine(), r.Store.GetAddress(), r.Store.GetHost(), r.Store.GetBytes(), r.Store.GetQuota()}
+	for _, m := range r.Gfmd {
+		s.Gfmd = append(s.Gfmd, metaStatus{m.Address, strings.ToLower(strings.TrimPrefix(m.State.String(), "STATE_"))})
+	}
 	for _, m := range r.Servers {
 		server := serverStatus{
 			Name: m.Peer.GetName(), Address: m.Peer.GetAddress(), Host: m.Host, Domain: m.Domain, State: "up",
@@ -101,6 +138,10 @@ func gatherStatus(ctx context.Context, e *engine.Engine) (*clusterStatus, error)
 func (s *clusterStatus) print() error {
 	t := newTable()
 	t.row("cluster", s.Cluster)
+	for _, m := range s.Gfmd {
+		t.row("gfmd", shown(m.Address)+" "+m.State)
+	}
+	t.row("store", s.Store.String())
 	t.row("space", fmt.Sprintf("%v free of %v", size.Bytes(s.Free), size.Bytes(s.Total)))
 	if t.row("clients", fmt.Sprint(s.Clients)); s.Replicas == 1 {
 		t.row("replicas", "1: a lost disk loses data (to keep two copies: furrow policy set / replicas=2)")

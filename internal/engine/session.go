@@ -99,7 +99,7 @@ func (e *Engine) connection(ctx context.Context) (*rpc.Conn, error) {
 	if time.Since(asked) > timing.Tick {
 		return nil, fault.Of(fault.Unreachable, "gfmd does not answer")
 	}
-	conn, err := rpc.DialMeta(ctx, e.cluster.Addresses, e.cluster.CA, e.who, e.options.Deadline)
+	conn, err := e.metas.Dial(ctx, e.who, e.options.Deadline)
 	if err != nil {
 		return nil, err
 	}
@@ -149,6 +149,7 @@ func (e *Engine) renew() {
 			_ = timing.Sleep(e.ctx, timing.Tick)
 			continue
 		}
+		e.metas.Learn(reply.Gfmd)
 		for _, ino := range reply.Recalls {
 			if n := e.node(id.Ino(ino)); n != nil {
 				n.recall()

@@ -1,0 +1,86 @@
+package failover
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/furrowfs/furrow/internal/config"
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+	"github.com/furrowfs/furrow/internal/teststore"
+)
+
+func TestStandbysStatusAndSecrets(t *testing.T) {
+	t.Parallel()
+	const password = "hush-hush"
+	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Password: password})
+	store := strings.Replace(pg.NewStore(), "furrow@", "furrow:"+password+"@", 1)
+	c := spawn(t, store, tc.Flags{Meta: []string{"--log-level", "debug"}})
+	alone := tc.Must(config.Load(c.ConfigFile))(t)
+	standby := c.addStandby()
+	if !strings.Contains(c.Meta.Output(), ", active; ") || !strings.Contains(standby.Output(), ", standing by; ") {
+		t.Errorf("the ready lines are in:\n%s%s", c.Meta.Output(), standby.Output())
+	}
+	c.settle()
+	for _, dir := range []string{"gfmd", "gfmd1"} {
+		named := tc.Must(config.Load(filepath.Join(c.Dir, dir, config.FileName)))(t).Addresses
+		if len(named) != 2 || !slices.Contains(named, addressOf(c.Meta)) || !slices.Contains(named, addressOf(standby)) {
+			t.Errorf("%s's %s names %q", dir, config.FileName, named)
+		}
+	}
+	tc.Eventually(t, "status describes the store", func() bool {
+		s := c.status().Store
+		return strings.HasPrefix(s.Engine, "PostgreSQL 1") && s.Used > 0 && s.Host == pg.Primary.Address && s.Address == "postgres://furrow@"+s.Host+"/postgres"
+	})
+	text := c.Run("status")
+	for _, want := range []string{addressOf(c.Meta) + " active", addressOf(standby) + " standby", "PostgreSQL"} {
+		if !strings.Contains(text, want) {
+			t.Errorf("status lacks %q:\n%s", want, text)
+		}
+	}
+
+	// A file that names only a standby, under any name, is enough.
+	c.ConfigFile, alone.Addresses = filepath.Join(c.Dir, "old.toml"), []string{strings.Replace(addressOf(standby), "127.0.0.1", "localhost", 1)}
+	tc.Check(t, alone.Save(c.ConfigFile))
+	c.Run("mkdir", "/found")
+
+	for _, p := range c.metas {
+		text += p.Output() + string(tc.Must(os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", p.PID())))(t))
+	}
+	for bad, want := range map[string]struct {
+		status int
+		cause  string
+	}{
+		strings.Replace(store, password, password+"-wrong", 1):     {1, "password authentication failed"},
+		strings.Replace(store, "/postgres?", "/missing?", 1):       {1, `"missing" does not exist`},
+		store + "&sslmode=odd":                                     {1, "sslmode is invalid"},
+		strings.Replace(store, password, password+"/slash", 1):     {2, "%2F"},
+		strings.Replace(store, "postgres://", "postgresql2://", 1): {2, "must start with"},
+	} {
+		_, stderr, status := c.Try("gfmd", "--dir", filepath.Join(c.Dir, "bad"), "--listen", "127.0.0.1:0", "--store", bad)
+		if text += stderr; status != want.status || !strings.Contains(stderr, want.cause) {
+			t.Errorf("%s: status %d, want %d and %q\n%s", bad, status, want.status, want.cause, stderr)
+		}
+	}
+	if strings.Contains(text, password) || !strings.Contains(text, "furrow:xxxxxxxxx@") {
+		t.Errorf("the password shows, or the command line does not:\n%s", text)
+	}
+}
+
+func TestNoFileIsMadeWhileEtcdIsNearlyFull(t *testing.T) {
+	t.Parallel()
+	const quota = 16 << 20
+	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{Flags: []string{"--quota-backend-bytes", fmt.Sprint(quota)}})
+	c := spawn(t, etcd.NewStore(), tc.Flags{})
+	c.Run("mkdir", "/old")
+	etcd.FillTo(quota * 88 / 100)
+	c.warns("of its quota")
+	c.warns("the metadata store is full")
+	if _, stderr, status := c.Try("mkdir", "/new"); status != 1 || !strings.Contains(stderr, "the metadata store is full") {
+		t.Errorf("mkdir: status %d, %s", status, stderr)
+	}
+	c.Run("rm", "-r", "/old")
+}

@@ -1,0 +1,136 @@
+package failover
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/pb"
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+	"github.com/furrowfs/furrow/internal/teststore"
+	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
+)
+
+// brief is a lease that tests need not wait long for. With patient, a gfmd that
+// is slow to renew it keeps its state all the same.
+const brief = time.Second
+
+var patient = []string{"--meta-lease", brief.String(), "--server-lease", "5m", "--client-lease", "5m"}
+
+// attach returns a connection that stays with one gfmd, and repeats no call.
+func attach(c *cluster, to *tc.Process) (conn *rpc.Conn) {
+	access := tc.Must(config.Load(c.ConfigFile))(c.t)
+	tc.Eventually(c.t, "a client has attached", func() bool {
+		var err error
+		who := rpc.Identity{Credential: access.Credential, Client: id.Random[id.Client]()}
+		conn, err = rpc.DialMeta(c.t.Context(), []string{addressOf(to)}, access.CA, who, timing.Deadline)
+		return err == nil
+	})
+	c.t.Cleanup(conn.Close)
+	tc.Must(rpc.Attach.Call(c.t.Context(), conn, new(pb.AttachRequest)))(c.t)
+	return conn
+}
+
+func lookUp(ctx context.Context, conn *rpc.Conn, name string) error {
+	_, err := rpc.Lookup.Call(ctx, conn, &pb.LookupRequest{Dir: uint64(id.Root), Names: [][]byte{[]byte(name)}})
+	return err
+}
+
+func TestWithoutItsLeaseGfmdAnswersNothing(t *testing.T) {
+	t.Parallel()
+	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Standby: teststore.Synchronous})
+	c := spawn(t, pg.NewStore(), tc.Flags{Meta: patient})
+	c.Run("mkdir", "/cached")
+	conn := attach(c, c.Meta)
+	tc.Check(t, lookUp(t.Context(), conn, "cached"))
+
+	pg.Primary.Pause()
+	time.Sleep(brief)
+	answers := make(chan error, 2)
+	go func() { answers <- lookUp(t.Context(), conn, "cached") }()
+	go func() {
+		_, err := rpc.Renew.Call(t.Context(), conn, new(pb.Empty))
+		answers <- err
+	}()
+	select {
+	case err := <-answers:
+		t.Fatalf("a call was answered: %v", err)
+	case <-time.After(timing.Poll + brief):
+	}
+	// The store's own failover is only a pause, even from a primary that hangs.
+	pg.Standby.Promote()
+	tc.Check(t, errors.Join(<-answers, <-answers))
+	if pg.Primary.Kill(); strings.Contains(c.Meta.Output(), "no longer active") {
+		t.Error("gfmd has started afresh")
+	}
+}
+
+func TestAResumedLeaderNeitherAnswersNorChanges(t *testing.T) {
+	t.Parallel()
+	c := spawn(t, teststore.StartEtcd(t, teststore.EtcdOptions{}).NewStore(), tc.Flags{Meta: patient})
+	c.Run("mkdir", "/cached")
+	conn := attach(c, c.Meta)
+	tc.Check(t, lookUp(t.Context(), conn, "cached"))
+	c.Meta.Signal(syscall.SIGSTOP)
+	next := c.addStandby()
+	c.ConfigFile = filepath.Join(c.Dir, "gfmd1", config.FileName)
+	c.Run("mv", "/cached", "/moved")
+
+	answers := make(chan error)
+	go func() { answers <- lookUp(t.Context(), conn, "cached") }()
+	go func() {
+		_, err := rpc.Make.Call(t.Context(), conn, &pb.MakeRequest{Header: &pb.Header{Sequence: 1}, Dir: uint64(id.Root), Name: []byte("late"), Mode: syscall.S_IFDIR})
+		answers <- err
+	}()
+	time.Sleep(brief / 4)
+	c.Meta.Signal(syscall.SIGCONT)
+	for range 2 {
+		if err := <-answers; fault.KindOf(err) != fault.Unreachable {
+			t.Errorf("the old leader's answer is %v", err)
+		}
+	}
+	c.settle()
+	// Once it is active again, it has forgotten what it knew.
+	next.Stop()
+	if got := strings.Fields(c.Run("ls", "/")); len(got) != 1 || !strings.HasPrefix(got[0], "moved") || c.active() != c.Meta {
+		t.Errorf("the top directory holds %q", got)
+	}
+	c.warns("gfmd at " + addressOf(next) + " is down")
+}
+
+func TestLostCommitsAreNotCarriedOnFrom(t *testing.T) {
+	t.Parallel()
+	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Standby: teststore.Asynchronous})
+	c := spawn(t, pg.NewStore(), tc.Flags{})
+	kept, lost := tc.Bytes(1, 10000), tc.Bytes(2, 10000)
+	put := func(name string, data []byte) {
+		local := filepath.Join(c.Dir, name)
+		tc.Check(t, os.WriteFile(local, data, 0o644))
+		c.Run("put", local, "/"+name)
+	}
+	put("kept", kept)
+	c.warns("no standby of PostgreSQL is synchronous")
+	tc.Eventually(t, "the standby has caught up", func() bool {
+		return pg.Primary.Exec("SELECT FROM pg_stat_replication WHERE flush_lsn >= pg_current_wal_flush_lsn()") == 1
+	})
+	pg.Standby.Kill()
+	put("lost", lost)
+	pg.Primary.Kill()
+	pg.Standby.Start()
+	pg.Standby.Promote()
+	tc.Eventually(t, "gfmd notices", func() bool { return strings.Contains(c.Meta.Output(), "has lost acknowledged commits, as when") })
+	c.warns("has lost acknowledged changes")
+	if _, stderr, status := c.Try("stat", "/lost"); status != 1 || !strings.Contains(stderr, "no such file") {
+		t.Errorf("a file that the store lacks: status %d, %s", status, stderr)
+	}
+	tc.Same(t, "the file that it has", []byte(c.Run("cat", "/kept")), kept)
+}
