@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/fault"
@@ -25,8 +27,10 @@ const (
 	repairers = 4
 	// passEvery is the longest time between two passes.
 	passEvery = 10 * time.Minute
-	// scanSlice is how long a pass works before it rests as long.
+	// scanSlice is how long a pass works before it rests as long, or leisure times as
+	// long while nothing says that a chunk may be in need.
 	scanSlice = 20 * time.Millisecond
+	leisure   = 19
 )
 
 // Repair makes a pass over all chunks whenever servers come or go or Kick was
@@ -36,12 +40,14 @@ func (k *Keeper) Repair(ctx context.Context) {
 	var last time.Time
 	timing.Every(ctx, k.timers.ServerLease/beatsPerLease, func() {
 		situation := k.situation()
-		if !k.kicked.Swap(false) && situation == seen && time.Since(last) < passEvery {
+		kicked := k.kicked.Swap(false)
+		if !kicked && situation == seen && time.Since(last) < passEvery {
 			return
 		}
 		seen, last = situation, time.Now()
-		needy, err := k.survey(ctx)
-		if rest := time.Since(last); err == nil && k.healAll(ctx, needy, situation) {
+		needy, err := k.survey(ctx, kicked)
+		rest := min(time.Since(last), k.timers.ServerLease)
+		if last = time.Now(); err == nil && k.healAll(ctx, needy, situation) {
 			k.Kick()
 		} else {
 			_ = timing.Sleep(ctx, rest)
@@ -62,9 +68,9 @@ func (k *Keeper) situation() string {
 
 // survey records the cluster's health, and returns the chunks to heal by the
 // number of copies that they have.
-func (k *Keeper) survey(ctx context.Context) (needy [pb.MaxReplicas + 1][]record.Place, err error) {
+func (k *Keeper) survey(ctx context.Context, urgent bool) (needy [pb.MaxReplicas + 1][]record.Place, err error) {
 	health := new(pb.Health)
-	count := func(c *layout.Chunk) (bool, error) {
+	count := func(c *layout.Chunk) {
 		n := k.count(c, true)
 		health.MostReplicas = max(health.MostReplicas, c.Policy.Replicas)
 		switch health.Chunks++; {
@@ -77,13 +83,17 @@ func (k *Keeper) survey(ctx context.Context) (needy [pb.MaxReplicas + 1][]record
 			health.UnderReplicated++
 		}
 		if queue := &needy[min(n.up, pb.MaxReplicas)]; n.needsWork(c) && len(*queue) < maxNeedy {
-			*queue = append(*queue, c.Place)
+			*queue, urgent = append(*queue, c.Place), true
 		}
-		return true, nil
 	}
-	for key := []byte{}; key != nil && err == nil; {
-		if key, err = k.walk(ctx, key, scanSlice, count); key != nil {
-			err = timing.Sleep(ctx, scanSlice)
+	chunks, rested := k.newSkim(), time.Now()
+	for more := true; more && err == nil; {
+		if more, err = chunks.next(ctx, count); more && time.Since(rested) > scanSlice {
+			rest := leisure * scanSlice
+			if urgent || k.kicked.Load() || slices.ContainsFunc(k.fleet.All(), func(s fleet.Server) bool { return s.Lapsed > 0 || s.Draining }) {
+				rest = scanSlice
+			}
+			err, rested = timing.Sleep(ctx, rest), time.Now()
 		}
 	}
 	if health.Checked = time.Now().UnixNano(); err == nil {
