@@ -151,6 +151,9 @@ func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
 	}
 	if c.isAdmin() {
 		reply.Warnings = append(reply.Warnings, c.clouds.Warnings(c.ctx)...)
+		if err := c.periodic.Failure(); err != nil {
+			warn("the periodic dump of the metadata failed: %q", err)
+		}
 	}
 	if c.diskFull.Load() {
 		warn("the metadata store is full: no file can be made")

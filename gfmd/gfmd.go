@@ -13,6 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/furrowfs/furrow/gfmd/internal/backup"
 	"github.com/furrowfs/furrow/gfmd/internal/cloud"
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/history"
@@ -54,6 +55,7 @@ type Config struct {
 	// ReleaseAbove is the percentage of a gfsd's space from which the chunks of
 	// cloud trees are released: DefaultReleaseAbove.
 	ReleaseAbove int
+	Dumps        Dumps
 	Log          *slog.Logger
 	// Store, if set, takes the place of Pebble in Dir. The server closes it.
 	Store kv.Store
@@ -77,6 +79,7 @@ type Server struct {
 	keeper   *upkeep.Keeper
 	clouds   *cloud.Service
 	nearby   *nearby.Service
+	periodic *backup.Periodic
 
 	diskFull atomic.Bool
 	// uncounted has a value while a quota tree may have files to take in.
@@ -103,6 +106,7 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	s.handleAdmin(server)
 	s.handleClouds(server)
 	s.handlePrefetch(server)
+	dumps := s.handleDumps(server)
 	s.handleStandbys(server)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
@@ -115,7 +119,7 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 			timing.Every(ctx, c.Timers.ReapAfter/2, func() { s.layouts.Reclaim(ctx, c.Timers.ReapAfter) })
 		},
 		func(ctx context.Context) { timing.Every(ctx, timing.Tick, s.measureDisk) },
-		s.countQuotas, s.clouds.Run, s.history.Keep,
+		s.countQuotas, s.clouds.Run, s.history.Keep, dumps,
 	} {
 		s.running.Go(func() { work(ctx) })
 	}

@@ -72,6 +72,7 @@ func metaFlags(flags *pflag.FlagSet, c *gfmd.Config) {
 	flags.DurationVar(&c.Timers.SealAfter, "seal-after", c.Timers.SealAfter, "how long after its writing a chunk is synced and sealed")
 	flags.DurationVar(&c.Timers.ServerLease, "server-lease", c.Timers.ServerLease, "how long a silent gfsd is waited for before writes go on without it")
 	flags.DurationVar(&c.Timers.ClientLease, "client-lease", c.Timers.ClientLease, "how long a silent client keeps its locks")
+	dumpFlags(flags, &c.Dumps)
 }
 
 func checkMeta(c gfmd.Config) error {
@@ -86,7 +87,7 @@ func checkMeta(c gfmd.Config) error {
 	case t.MetaLease < shortest:
 		return usage("--meta-lease must be at least %v", shortest)
 	}
-	return checkPlace(c.Dir, c.Listen)
+	return errors.Join(checkDumps(c.Dumps), checkPlace(c.Dir, c.Listen))
 }
 
 func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
@@ -97,6 +98,7 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 	flags.Lookup("floor").DefValue = "1%, at most 1 GiB"
 	flags.Var((*size.Bytes)(&c.SnapshotSpace), "snapshot-space", "the space kept for copy-on-write while the cluster has cloud trees")
 	flags.Lookup("snapshot-space").DefValue = "10%, at most 16 GiB"
+	flags.BoolVar(&c.Salvage, "salvage", false, "join with data of a cluster whose metadata is lost, for fsck to keep")
 	flags.BoolVar(&c.DirectIO, "direct-io", false, "keep chunk data out of the page cache, for fast NVMe")
 	flags.StringVar(&c.Congestion, "congestion", rpc.DefaultCongestion, "TCP congestion control of data sockets")
 	prefetchFlags(flags, &c.Prefetch)

@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/furrowfs/furrow/internal/kv"
 )
 
 // Version is that of the format.
@@ -17,7 +19,7 @@ const (
 	magic = "FURROWMD"
 	// A frame of pairs is closed once it has frameBytes. No record of gfmd's comes near maxPair.
 	frameBytes = 512 << 10
-	maxPair    = 1 << 20
+	maxPair    = kv.MaxBytes
 	maxFrame   = 2 << 20
 	// End is above every key.
 	End = "\xff"

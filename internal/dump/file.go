@@ -5,12 +5,13 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/furrowfs/furrow/internal/disk"
 )
 
-// Partial ends the name of a file that is being written.
-const Partial = ".partial"
+// A file that is being written is named by a dot, its name to be, a number and partial.
+const partial = ".partial"
 
 // Save has write make a file of mode 0600, which gets its name once it is whole and
 // on disk. A path that leads to a pipe or a device is simply written to.
@@ -25,7 +26,9 @@ func Save(path string, write func(io.Writer) error) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	f, err := os.CreateTemp(filepath.Dir(path), ".furrow-*"+Partial)
+	const longest = 200
+	name := filepath.Base(path)
+	f, err := os.CreateTemp(filepath.Dir(path), "."+name[:min(len(name), longest)]+".*"+partial)
 	if failure, ok := errors.AsType[*os.PathError](err); ok {
 		failure.Path = path
 	}
@@ -42,4 +45,14 @@ func Save(path string, write func(io.Writer) error) error {
 		return errors.Join(err, os.Remove(f.Name()))
 	}
 	return disk.OS{}.SyncDir(filepath.Dir(path))
+}
+
+// Tidy deletes what a killed Save has left in dir, of files whose names begin with prefix.
+func Tidy(dir, prefix string) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), "."+prefix) && strings.HasSuffix(entry.Name(), partial) {
+			_ = os.Remove(filepath.Join(dir, entry.Name()))
+		}
+	}
 }

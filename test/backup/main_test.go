@@ -26,7 +26,13 @@ const mib = 1 << 20
 
 var seed = flag.Uint64("seed", 1, "the seed of every random choice")
 
-func TestMain(m *testing.M) { Main(m) }
+func TestMain(m *testing.M) {
+	// These tests mostly wait for leases and timers.
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	Main(m)
+}
 
 // site is a cluster in this process, with chunks of 1 MiB. Its clients are replaced
 // whenever its metadata is put back.
@@ -62,6 +68,12 @@ func byCopy(s *site) func() {
 	Check(s.t, os.CopyFS(saved, os.DirFS(s.storeDir())))
 	s.StartMeta()
 	return func() { Check(s.t, os.CopyFS(s.storeDir(), os.DirFS(saved))) }
+}
+
+func byDump(s *site) func() {
+	file := filepath.Join(s.t.TempDir(), "dump")
+	succeeds(s.t, nil, "meta", "dump", file, "--config", s.ConfigFile)
+	return func() { succeeds(s.t, nil, "meta", "load", file, "--dir", filepath.Dir(s.ConfigFile)) }
 }
 
 // goBack restores a backup under the running gfsd, and waits for them.

@@ -22,7 +22,7 @@ import (
 	. "github.com/furrowfs/furrow/internal/testcluster"
 )
 
-var ways = map[string]way{"copy": byCopy}
+var ways = map[string]way{"copy": byCopy, "dump": byDump}
 
 func eachWay(t *testing.T, test func(*testing.T, way)) {
 	t.Parallel()

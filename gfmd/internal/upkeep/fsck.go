@@ -50,7 +50,7 @@ func run(q *pb.StepRequest, advance func(step) (done bool, err error)) (*pb.Step
 // Fsck looks for files that no chunk accounts for, finds a place for what is set
 // aside, and then checks every copy of every chunk.
 func (k *Keeper) Fsck(ctx context.Context, q *pb.StepRequest) (*pb.StepReply, error) {
-	phases := []func(context.Context, step) (done bool, err error){k.awaitServers, k.findOrphans, k.reconcile, k.completeKept, k.checkAll}
+	phases := []func(context.Context, step) (done bool, err error){k.findOrphans, k.reconcile, k.completeKept, k.checkAll}
 	return run(q, func(s step) (bool, error) {
 		if int(s.cursor.Phase) >= len(phases) {
 			return false, syscall.EINVAL
@@ -63,14 +63,6 @@ func (k *Keeper) Fsck(ctx context.Context, q *pb.StepRequest) (*pb.StepReply, er
 		}
 		return int(s.cursor.Phase) == len(phases), err
 	})
-}
-
-// awaitServers waits for those that may be about to register, which would be left out.
-func (k *Keeper) awaitServers(ctx context.Context, _ step) (done bool, err error) {
-	if !slices.ContainsFunc(k.fleet.All(), func(s fleet.Server) bool { return !s.Up && s.Lapsed == 0 }) {
-		return true, nil
-	}
-	return false, timing.Sleep(ctx, stepTime/10)
 }
 
 func (k *Keeper) checkAll(ctx context.Context, s step) (done bool, err error) {

@@ -144,9 +144,12 @@ func (c *Chunk) claimFrom(src *source, length int, digest *uint64) error {
 	return c.copyFrom(src, src.name)
 }
 
-// install makes a file the chunk's, in place of any that it has.
+// install makes a file the chunk's, in place of any that it has. If it has none, a
+// snapshot must take that for what the chunk held all along.
 func (c *Chunk) install(path string) error {
-	c.preserveAll()
+	if c.File() != nil {
+		c.preserveAll()
+	}
 	if err := c.remove(); err != nil {
 		return err
 	}

@@ -1,0 +1,68 @@
+package cloud
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+)
+
+// backUp returns what puts the metadata back to how it is now.
+func (s *site) backUp() (goBack func()) {
+	file, dir := filepath.Join(s.Dir, "dump"), filepath.Dir(s.ConfigFile)
+	s.Run("meta", "dump", file)
+	return func() {
+		tc.Check(s.t, s.c.Close())
+		s.Meta.Stop()
+		tc.Check(s.t, os.RemoveAll(filepath.Join(dir, "meta")))
+		s.Run("meta", "load", file, "--dir", dir)
+		s.Meta.Start()
+		s.c = tc.Dial(s.t, s.ConfigFile, nil)
+	}
+}
+
+func TestATreeFromABackupLeavesNewerRunsAlone(t *testing.T) {
+	s := newSite(t, tc.Flags{})
+	s.write("/t/f", []byte("first"))
+	s.add("--keep", "2")
+	goBack := s.backUp()
+	for _, content := range []string{"second", "third"} {
+		s.write("/t/g", []byte(content))
+		s.sync()
+	}
+	before := s.runs()
+	goBack()
+	s.write("/t/h", []byte("from the older state"))
+	s.fails("from a backup", "cloud", "sync", "/t")
+	equal(t, "state", s.log().State, "displaced")
+	s.Try("cloud", "release", "/t")
+	equal(t, "stubs", s.stubs("/t/f"), s.stubs("/t/h"))
+	equal(t, "the runs are the same", slices.Equal(s.runs(), before), true)
+
+	s.Run("cloud", "remove", "/t")
+	s.Run("mv", "/t", "/older")
+	s.Run("mkdir", "/t")
+	s.bring("restore")
+	s.sync()
+	s.holds("/t/g", []byte("third"))
+	s.holds("/older/f", []byte("first"))
+}
+
+func TestATreeFromABackupGoesOnIfTheBucketHasNot(t *testing.T) {
+	s := newSite(t, tc.Flags{})
+	s.write("/t/released", []byte("first"))
+	s.add()
+	s.write("/t/unsynced", []byte("second"))
+	s.Admin().Settled("/t/unsynced", 1)
+	s.backUp()()
+	s.sync()
+	files{"released": []byte("first"), "unsynced": []byte("second")}.in(t, s.export(0))
+
+	goBack := s.backUp()
+	s.Run("cloud", "release", "/t/released")
+	tc.Eventually(t, "its copy is deleted", func() bool { return len(s.Admin().Files("s0")) == 1 })
+	goBack()
+	s.holds("/t/released", []byte("first"))
+}
