@@ -779,7 +779,9 @@ type CloudRecord struct {
 	// CloudAddRequest.run, of a restored tree.
 	Restored uint64 `protobuf:"varint,19,opt,name=restored,proto3" json:"restored,omitempty"`
 	// The tree is being checked for stubs before it is untied, so none may be made.
-	Leaving       bool `protobuf:"varint,20,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	Leaving bool `protobuf:"varint,20,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// The bucket has lost a page, so the next run shares none with those before.
+	Rebuild       bool `protobuf:"varint,21,opt,name=rebuild,proto3" json:"rebuild,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -954,6 +956,13 @@ func (x *CloudRecord) GetLeaving() bool {
 	return false
 }
 
+func (x *CloudRecord) GetRebuild() bool {
+	if x != nil {
+		return x.Rebuild
+	}
+	return false
+}
+
 // JournalRecord is what every change to a cloud tree reads.
 type JournalRecord struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1042,8 +1051,8 @@ type CopyRecord struct {
 	Content    *BucketChunk `protobuf:"bytes,3,opt,name=content,proto3" json:"content,omitempty"`
 	// It counts once this run is in the bucket.
 	Run uint64 `protobuf:"varint,4,opt,name=run,proto3" json:"run,omitempty"`
-	// It has been read back.
-	Verified bool `protobuf:"varint,5,opt,name=verified,proto3" json:"verified,omitempty"`
+	// It is of an attached tree, whose chunk can differ from it only by its cut.
+	Fixed bool `protobuf:"varint,5,opt,name=fixed,proto3" json:"fixed,omitempty"`
 	// Its place in the queue of chunks to release; 0 if it is not there.
 	Queued uint64 `protobuf:"varint,6,opt,name=queued,proto3" json:"queued,omitempty"`
 	// The bucket does not have it intact, so none of its pieces is to be used again.
@@ -1110,9 +1119,9 @@ func (x *CopyRecord) GetRun() uint64 {
 	return 0
 }
 
-func (x *CopyRecord) GetVerified() bool {
+func (x *CopyRecord) GetFixed() bool {
 	if x != nil {
-		return x.Verified
+		return x.Fixed
 	}
 	return false
 }
@@ -2462,7 +2471,7 @@ const file_internal_pb_cloud_proto_rawDesc = "" +
 	"\x06failed\x18\x05 \x01(\x04R\x06failed\x12\x14\n" +
 	"\x05delay\x18\x06 \x01(\x03R\x05delay\x12%\n" +
 	"\x0edelayed_writes\x18\a \x01(\x04R\rdelayedWrites\x12\x14\n" +
-	"\x05bytes\x18\b \x01(\x04R\x05bytes\"\xab\x05\n" +
+	"\x05bytes\x18\b \x01(\x04R\x05bytes\"\xc5\x05\n" +
 	"\vCloudRecord\x12\x10\n" +
 	"\x03top\x18\x01 \x01(\x04R\x03top\x12&\n" +
 	"\x06bucket\x18\x02 \x01(\v2\x0e.furrow.BucketR\x06bucket\x121\n" +
@@ -2485,13 +2494,14 @@ const file_internal_pb_cloud_proto_rawDesc = "" +
 	"\tinherited\x18\x11 \x01(\x04R\tinherited\x12\x14\n" +
 	"\x05swept\x18\x12 \x01(\x04R\x05swept\x12\x1a\n" +
 	"\brestored\x18\x13 \x01(\x04R\brestored\x12\x18\n" +
-	"\aleaving\x18\x14 \x01(\bR\aleaving\"~\n" +
+	"\aleaving\x18\x14 \x01(\bR\aleaving\x12\x18\n" +
+	"\arebuild\x18\x15 \x01(\bR\arebuild\"~\n" +
 	"\rJournalRecord\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x10R\x05since\x12\x1b\n" +
 	"\tread_only\x18\x03 \x01(\bR\breadOnly\x12\x10\n" +
 	"\x03top\x18\x04 \x01(\x04R\x03top\x12\x12\n" +
-	"\x04base\x18\x05 \x01(\x04R\x04base\"\xcb\x01\n" +
+	"\x04base\x18\x05 \x01(\x04R\x04base\"\xc5\x01\n" +
 	"\n" +
 	"CopyRecord\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1e\n" +
@@ -2499,8 +2509,8 @@ const file_internal_pb_cloud_proto_rawDesc = "" +
 	"generation\x18\x02 \x01(\x04R\n" +
 	"generation\x12-\n" +
 	"\acontent\x18\x03 \x01(\v2\x13.furrow.BucketChunkR\acontent\x12\x10\n" +
-	"\x03run\x18\x04 \x01(\x04R\x03run\x12\x1a\n" +
-	"\bverified\x18\x05 \x01(\bR\bverified\x12\x16\n" +
+	"\x03run\x18\x04 \x01(\x04R\x03run\x12\x14\n" +
+	"\x05fixed\x18\x05 \x01(\bR\x05fixed\x12\x16\n" +
 	"\x06queued\x18\x06 \x01(\x04R\x06queued\x12\x18\n" +
 	"\adamaged\x18\a \x01(\bR\adamaged\"\x8f\x03\n" +
 	"\x0fCloudAddRequest\x12\x10\n" +

@@ -276,7 +276,10 @@ type InodeRecord struct {
 	// How many more names there are, in ParentsRecords.
 	MoreParents uint32 `protobuf:"varint,13,opt,name=more_parents,json=moreParents,proto3" json:"more_parents,omitempty"`
 	// It is being freed without ever having had a name.
-	NeverNamed    bool `protobuf:"varint,14,opt,name=never_named,json=neverNamed,proto3" json:"never_named,omitempty"`
+	NeverNamed bool `protobuf:"varint,14,opt,name=never_named,json=neverNamed,proto3" json:"never_named,omitempty"`
+	// Chunks may reach past the size, with writes that were never published.
+	Overhang      bool     `protobuf:"varint,15,opt,name=overhang,proto3" json:"overhang,omitempty"`
+	Forfeit       *Forfeit `protobuf:"bytes,16,opt,name=forfeit,proto3" json:"forfeit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -409,6 +412,75 @@ func (x *InodeRecord) GetNeverNamed() bool {
 	return false
 }
 
+func (x *InodeRecord) GetOverhang() bool {
+	if x != nil {
+		return x.Overhang
+	}
+	return false
+}
+
+func (x *InodeRecord) GetForfeit() *Forfeit {
+	if x != nil {
+		return x.Forfeit
+	}
+	return nil
+}
+
+// Forfeit names the chunks that were dropped with unpublished writes in them:
+// those from an index on that were made before.
+type Forfeit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  uint64                 `protobuf:"varint,1,opt,name=from,proto3" json:"from,omitempty"`
+	// What ChunkRecord.cuts starts at from now on; above that of any earlier chunk.
+	Cuts          uint64 `protobuf:"varint,2,opt,name=cuts,proto3" json:"cuts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Forfeit) Reset() {
+	*x = Forfeit{}
+	mi := &file_internal_pb_store_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Forfeit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Forfeit) ProtoMessage() {}
+
+func (x *Forfeit) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_store_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Forfeit.ProtoReflect.Descriptor instead.
+func (*Forfeit) Descriptor() ([]byte, []int) {
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Forfeit) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *Forfeit) GetCuts() uint64 {
+	if x != nil {
+		return x.Cuts
+	}
+	return 0
+}
+
 // ParentsRecord is one bucket of the names that an InodeRecord has no room for.
 type ParentsRecord struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -419,7 +491,7 @@ type ParentsRecord struct {
 
 func (x *ParentsRecord) Reset() {
 	*x = ParentsRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[5]
+	mi := &file_internal_pb_store_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -431,7 +503,7 @@ func (x *ParentsRecord) String() string {
 func (*ParentsRecord) ProtoMessage() {}
 
 func (x *ParentsRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[5]
+	mi := &file_internal_pb_store_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -444,7 +516,7 @@ func (x *ParentsRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ParentsRecord.ProtoReflect.Descriptor instead.
 func (*ParentsRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{5}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ParentsRecord) GetParents() []*Parent {
@@ -468,7 +540,7 @@ type EntryRecord struct {
 
 func (x *EntryRecord) Reset() {
 	*x = EntryRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[6]
+	mi := &file_internal_pb_store_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -480,7 +552,7 @@ func (x *EntryRecord) String() string {
 func (*EntryRecord) ProtoMessage() {}
 
 func (x *EntryRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[6]
+	mi := &file_internal_pb_store_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -493,7 +565,7 @@ func (x *EntryRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntryRecord.ProtoReflect.Descriptor instead.
 func (*EntryRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{6}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *EntryRecord) GetIno() uint64 {
@@ -533,7 +605,7 @@ type XattrsRecord struct {
 
 func (x *XattrsRecord) Reset() {
 	*x = XattrsRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[7]
+	mi := &file_internal_pb_store_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +617,7 @@ func (x *XattrsRecord) String() string {
 func (*XattrsRecord) ProtoMessage() {}
 
 func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[7]
+	mi := &file_internal_pb_store_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +630,7 @@ func (x *XattrsRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord.ProtoReflect.Descriptor instead.
 func (*XattrsRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{7}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *XattrsRecord) GetXattrs() []*XattrsRecord_Xattr {
@@ -581,7 +653,7 @@ type Replica struct {
 
 func (x *Replica) Reset() {
 	*x = Replica{}
-	mi := &file_internal_pb_store_proto_msgTypes[8]
+	mi := &file_internal_pb_store_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -593,7 +665,7 @@ func (x *Replica) String() string {
 func (*Replica) ProtoMessage() {}
 
 func (x *Replica) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[8]
+	mi := &file_internal_pb_store_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -606,7 +678,7 @@ func (x *Replica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replica.ProtoReflect.Descriptor instead.
 func (*Replica) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{8}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Replica) GetServer() uint32 {
@@ -662,7 +734,7 @@ type ChunkRecord struct {
 
 func (x *ChunkRecord) Reset() {
 	*x = ChunkRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[9]
+	mi := &file_internal_pb_store_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -674,7 +746,7 @@ func (x *ChunkRecord) String() string {
 func (*ChunkRecord) ProtoMessage() {}
 
 func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[9]
+	mi := &file_internal_pb_store_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -687,7 +759,7 @@ func (x *ChunkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunkRecord.ProtoReflect.Descriptor instead.
 func (*ChunkRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{9}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ChunkRecord) GetId() []byte {
@@ -798,7 +870,7 @@ type MarkRecord struct {
 
 func (x *MarkRecord) Reset() {
 	*x = MarkRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[10]
+	mi := &file_internal_pb_store_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -810,7 +882,7 @@ func (x *MarkRecord) String() string {
 func (*MarkRecord) ProtoMessage() {}
 
 func (x *MarkRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[10]
+	mi := &file_internal_pb_store_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -823,7 +895,7 @@ func (x *MarkRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MarkRecord.ProtoReflect.Descriptor instead.
 func (*MarkRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{10}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *MarkRecord) GetSince() int64 {
@@ -844,7 +916,7 @@ type GarbageRecord struct {
 
 func (x *GarbageRecord) Reset() {
 	*x = GarbageRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[11]
+	mi := &file_internal_pb_store_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -856,7 +928,7 @@ func (x *GarbageRecord) String() string {
 func (*GarbageRecord) ProtoMessage() {}
 
 func (x *GarbageRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[11]
+	mi := &file_internal_pb_store_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -869,7 +941,7 @@ func (x *GarbageRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GarbageRecord.ProtoReflect.Descriptor instead.
 func (*GarbageRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{11}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GarbageRecord) GetDigest() uint64 {
@@ -893,7 +965,7 @@ type TreeRecord struct {
 
 func (x *TreeRecord) Reset() {
 	*x = TreeRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[12]
+	mi := &file_internal_pb_store_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -905,7 +977,7 @@ func (x *TreeRecord) String() string {
 func (*TreeRecord) ProtoMessage() {}
 
 func (x *TreeRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[12]
+	mi := &file_internal_pb_store_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -918,7 +990,7 @@ func (x *TreeRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TreeRecord.ProtoReflect.Descriptor instead.
 func (*TreeRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{12}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *TreeRecord) GetParent() uint64 {
@@ -967,7 +1039,7 @@ type ServerRecord struct {
 
 func (x *ServerRecord) Reset() {
 	*x = ServerRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[13]
+	mi := &file_internal_pb_store_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -979,7 +1051,7 @@ func (x *ServerRecord) String() string {
 func (*ServerRecord) ProtoMessage() {}
 
 func (x *ServerRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[13]
+	mi := &file_internal_pb_store_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -992,7 +1064,7 @@ func (x *ServerRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerRecord.ProtoReflect.Descriptor instead.
 func (*ServerRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{13}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ServerRecord) GetId() uint32 {
@@ -1072,7 +1144,7 @@ type LeaseRecord struct {
 
 func (x *LeaseRecord) Reset() {
 	*x = LeaseRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[14]
+	mi := &file_internal_pb_store_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1084,7 +1156,7 @@ func (x *LeaseRecord) String() string {
 func (*LeaseRecord) ProtoMessage() {}
 
 func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[14]
+	mi := &file_internal_pb_store_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1097,7 +1169,7 @@ func (x *LeaseRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRecord.ProtoReflect.Descriptor instead.
 func (*LeaseRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{14}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LeaseRecord) GetCredential() uint64 {
@@ -1148,7 +1220,7 @@ type ResultRecord struct {
 
 func (x *ResultRecord) Reset() {
 	*x = ResultRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[15]
+	mi := &file_internal_pb_store_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1160,7 +1232,7 @@ func (x *ResultRecord) String() string {
 func (*ResultRecord) ProtoMessage() {}
 
 func (x *ResultRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[15]
+	mi := &file_internal_pb_store_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1173,7 +1245,7 @@ func (x *ResultRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResultRecord.ProtoReflect.Descriptor instead.
 func (*ResultRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{15}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ResultRecord) GetSequence() uint64 {
@@ -1208,7 +1280,7 @@ type ScrubRecord struct {
 
 func (x *ScrubRecord) Reset() {
 	*x = ScrubRecord{}
-	mi := &file_internal_pb_store_proto_msgTypes[16]
+	mi := &file_internal_pb_store_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1220,7 +1292,7 @@ func (x *ScrubRecord) String() string {
 func (*ScrubRecord) ProtoMessage() {}
 
 func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[16]
+	mi := &file_internal_pb_store_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1233,7 +1305,7 @@ func (x *ScrubRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubRecord.ProtoReflect.Descriptor instead.
 func (*ScrubRecord) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{16}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ScrubRecord) GetCursor() []byte {
@@ -1260,7 +1332,7 @@ type XattrsRecord_Xattr struct {
 
 func (x *XattrsRecord_Xattr) Reset() {
 	*x = XattrsRecord_Xattr{}
-	mi := &file_internal_pb_store_proto_msgTypes[17]
+	mi := &file_internal_pb_store_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1272,7 +1344,7 @@ func (x *XattrsRecord_Xattr) String() string {
 func (*XattrsRecord_Xattr) ProtoMessage() {}
 
 func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_pb_store_proto_msgTypes[17]
+	mi := &file_internal_pb_store_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1285,7 +1357,7 @@ func (x *XattrsRecord_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use XattrsRecord_Xattr.ProtoReflect.Descriptor instead.
 func (*XattrsRecord_Xattr) Descriptor() ([]byte, []int) {
-	return file_internal_pb_store_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_pb_store_proto_rawDescGZIP(), []int{8, 0}
 }
 
 func (x *XattrsRecord_Xattr) GetName() []byte {
@@ -1321,7 +1393,7 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\x04next\x18\x01 \x01(\x04R\x04next\"2\n" +
 	"\x06Parent\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x16\n" +
-	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\xc3\x03\n" +
+	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\x8a\x04\n" +
 	"\vInodeRecord\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12(\n" +
 	"\aparents\x18\x02 \x03(\v2\x0e.furrow.ParentR\aparents\x12\x12\n" +
@@ -1341,8 +1413,13 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\barriving\x18\f \x01(\bR\barriving\x12!\n" +
 	"\fmore_parents\x18\r \x01(\rR\vmoreParents\x12\x1f\n" +
 	"\vnever_named\x18\x0e \x01(\bR\n" +
-	"neverNamedB\x06\n" +
-	"\x04_cut\"9\n" +
+	"neverNamed\x12\x1a\n" +
+	"\boverhang\x18\x0f \x01(\bR\boverhang\x12)\n" +
+	"\aforfeit\x18\x10 \x01(\v2\x0f.furrow.ForfeitR\aforfeitB\x06\n" +
+	"\x04_cut\"1\n" +
+	"\aForfeit\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\x04R\x04from\x12\x12\n" +
+	"\x04cuts\x18\x02 \x01(\x04R\x04cuts\"9\n" +
 	"\rParentsRecord\x12(\n" +
 	"\aparents\x18\x01 \x03(\v2\x0e.furrow.ParentR\aparents\"_\n" +
 	"\vEntryRecord\x12\x10\n" +
@@ -1428,52 +1505,54 @@ func file_internal_pb_store_proto_rawDescGZIP() []byte {
 	return file_internal_pb_store_proto_rawDescData
 }
 
-var file_internal_pb_store_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_internal_pb_store_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_internal_pb_store_proto_goTypes = []any{
 	(*FormatRecord)(nil),       // 0: furrow.FormatRecord
 	(*ClusterRecord)(nil),      // 1: furrow.ClusterRecord
 	(*CounterRecord)(nil),      // 2: furrow.CounterRecord
 	(*Parent)(nil),             // 3: furrow.Parent
 	(*InodeRecord)(nil),        // 4: furrow.InodeRecord
-	(*ParentsRecord)(nil),      // 5: furrow.ParentsRecord
-	(*EntryRecord)(nil),        // 6: furrow.EntryRecord
-	(*XattrsRecord)(nil),       // 7: furrow.XattrsRecord
-	(*Replica)(nil),            // 8: furrow.Replica
-	(*ChunkRecord)(nil),        // 9: furrow.ChunkRecord
-	(*MarkRecord)(nil),         // 10: furrow.MarkRecord
-	(*GarbageRecord)(nil),      // 11: furrow.GarbageRecord
-	(*TreeRecord)(nil),         // 12: furrow.TreeRecord
-	(*ServerRecord)(nil),       // 13: furrow.ServerRecord
-	(*LeaseRecord)(nil),        // 14: furrow.LeaseRecord
-	(*ResultRecord)(nil),       // 15: furrow.ResultRecord
-	(*ScrubRecord)(nil),        // 16: furrow.ScrubRecord
-	(*XattrsRecord_Xattr)(nil), // 17: furrow.XattrsRecord.Xattr
-	(*Key)(nil),                // 18: furrow.Key
-	(*Claims)(nil),             // 19: furrow.Claims
-	(*Attr)(nil),               // 20: furrow.Attr
-	(*Policy)(nil),             // 21: furrow.Policy
-	(*Restarts)(nil),           // 22: furrow.Restarts
-	(*Usage)(nil),              // 23: furrow.Usage
+	(*Forfeit)(nil),            // 5: furrow.Forfeit
+	(*ParentsRecord)(nil),      // 6: furrow.ParentsRecord
+	(*EntryRecord)(nil),        // 7: furrow.EntryRecord
+	(*XattrsRecord)(nil),       // 8: furrow.XattrsRecord
+	(*Replica)(nil),            // 9: furrow.Replica
+	(*ChunkRecord)(nil),        // 10: furrow.ChunkRecord
+	(*MarkRecord)(nil),         // 11: furrow.MarkRecord
+	(*GarbageRecord)(nil),      // 12: furrow.GarbageRecord
+	(*TreeRecord)(nil),         // 13: furrow.TreeRecord
+	(*ServerRecord)(nil),       // 14: furrow.ServerRecord
+	(*LeaseRecord)(nil),        // 15: furrow.LeaseRecord
+	(*ResultRecord)(nil),       // 16: furrow.ResultRecord
+	(*ScrubRecord)(nil),        // 17: furrow.ScrubRecord
+	(*XattrsRecord_Xattr)(nil), // 18: furrow.XattrsRecord.Xattr
+	(*Key)(nil),                // 19: furrow.Key
+	(*Claims)(nil),             // 20: furrow.Claims
+	(*Attr)(nil),               // 21: furrow.Attr
+	(*Policy)(nil),             // 22: furrow.Policy
+	(*Restarts)(nil),           // 23: furrow.Restarts
+	(*Usage)(nil),              // 24: furrow.Usage
 }
 var file_internal_pb_store_proto_depIdxs = []int32{
-	18, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
-	18, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
-	19, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
-	20, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
+	19, // 0: furrow.ClusterRecord.credential_keys:type_name -> furrow.Key
+	19, // 1: furrow.ClusterRecord.grant_keys:type_name -> furrow.Key
+	20, // 2: furrow.ClusterRecord.admin:type_name -> furrow.Claims
+	21, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
 	3,  // 4: furrow.InodeRecord.parents:type_name -> furrow.Parent
-	21, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
-	3,  // 6: furrow.ParentsRecord.parents:type_name -> furrow.Parent
-	17, // 7: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
-	22, // 8: furrow.Replica.restarts:type_name -> furrow.Restarts
-	8,  // 9: furrow.ChunkRecord.replicas:type_name -> furrow.Replica
-	23, // 10: furrow.TreeRecord.limit:type_name -> furrow.Usage
-	23, // 11: furrow.TreeRecord.used:type_name -> furrow.Usage
-	22, // 12: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	22, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
+	5,  // 6: furrow.InodeRecord.forfeit:type_name -> furrow.Forfeit
+	3,  // 7: furrow.ParentsRecord.parents:type_name -> furrow.Parent
+	18, // 8: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
+	23, // 9: furrow.Replica.restarts:type_name -> furrow.Restarts
+	9,  // 10: furrow.ChunkRecord.replicas:type_name -> furrow.Replica
+	24, // 11: furrow.TreeRecord.limit:type_name -> furrow.Usage
+	24, // 12: furrow.TreeRecord.used:type_name -> furrow.Usage
+	23, // 13: furrow.ServerRecord.restarts:type_name -> furrow.Restarts
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_internal_pb_store_proto_init() }
@@ -1486,14 +1565,14 @@ func file_internal_pb_store_proto_init() {
 	file_internal_pb_meta_proto_init()
 	file_internal_pb_rpc_proto_init()
 	file_internal_pb_store_proto_msgTypes[4].OneofWrappers = []any{}
-	file_internal_pb_store_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_pb_store_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_store_proto_rawDesc), len(file_internal_pb_store_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

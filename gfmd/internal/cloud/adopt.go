@@ -31,6 +31,9 @@ func (t *tree) adopt(ctx context.Context) error {
 		}
 	}
 	// A grant from before does not tell a gfsd that its writes are the tree's.
+	if err := t.Layouts.AwaitLocks(ctx); err != nil {
+		return err
+	}
 	if err := t.fleet.Revoke(ctx); err != nil {
 		return err
 	}

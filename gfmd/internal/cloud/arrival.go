@@ -35,6 +35,8 @@ type arrival struct {
 
 	want    *pb.BucketInode
 	pending []stub
+	// overhang says that some chunk reaches past the size.
+	overhang bool
 }
 
 type stub struct {
@@ -127,6 +129,8 @@ func (a *arrival) add(ctx context.Context, key archive.Key, value []byte) (err e
 	if value != nil {
 		if s.content, err = archive.ParseChunk(key, value); err == nil {
 			err = archive.Fits(key, s.content, a.want)
+			length := cmp.Or(s.content.GetCut(), s.content.Length)
+			a.overhang = a.overhang || int64(s.index)*int64(a.want.ChunkSize)+int64(length) > a.want.Size
 		}
 	}
 	if err == nil && len(a.pending) == copiesAtOnce {
@@ -146,7 +150,7 @@ func (a *arrival) flush(ctx context.Context, last bool) error {
 				return err
 			}
 			for rest = a.pending; len(rest) > 0 && tx.Room() >= layout.StubChanges+inodeChanges; rest = rest[1:] {
-				a.Layouts.PutStub(tx, n, rest[0].index, rest[0].content)
+				a.Layouts.PutStub(tx, n, rest[0].index, rest[0].content, !a.owned)
 			}
 			if n.Arriving = !last || len(rest) > 0; !n.Arriving {
 				a.describe(tx, n)
@@ -191,6 +195,8 @@ func (a *arrival) describe(tx *record.Tx, n *record.Inode) {
 	if attr.ChunkSize = 0; n.IsRegular() {
 		attr.ChunkSize = want.ChunkSize
 	}
+	// In an attached tree, a later run may have the size that goes with those writes.
+	n.Overhang = a.overhang && a.owned
 	// How an attached tree is stored is this cluster's own affair.
 	if a.owned && want.PolicyReplicas|want.PolicyChunkSize|want.PolicyEncoding != 0 {
 		n.Policy = &pb.Policy{Replicas: want.PolicyReplicas, ChunkSize: want.PolicyChunkSize, Encoding: pb.Encoding(want.PolicyEncoding)}

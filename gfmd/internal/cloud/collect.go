@@ -73,6 +73,11 @@ func collectDropped(ctx context.Context, a *archive.Archive, r *pb.CloudRecord) 
 	if err == nil {
 		err = a.DropRun(ctx, r.Dropped.Number)
 	}
+	// A new owner claims before it reads a manifest. So one that has read this
+	// run's shows now, and a later one does not find it.
+	if err == nil {
+		err = a.Owns(ctx, r.Owner)
+	}
 	if err == nil {
 		err = a.Collect(ctx, r.Dropped, next)
 	}
@@ -96,6 +101,10 @@ func dropInherited(below uint64) func(context.Context, *archive.Archive, *pb.Clo
 
 func sweepInherited(ctx context.Context, a *archive.Archive, r *pb.CloudRecord) (func(*pb.CloudRecord), error) {
 	run, err := manifestOf(ctx, a, r, r.Inherited)
+	// As in collectDropped, this comes after the manifests have gone.
+	if err == nil {
+		err = a.Owns(ctx, r.Owner)
+	}
 	if err == nil {
 		err = a.SweepAll(ctx, run)
 	}

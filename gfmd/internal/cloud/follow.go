@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
-	"github.com/furrowfs/furrow/internal/cloud/bucket"
+	"github.com/furrowfs/furrow/internal/cloud/archive"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv"
 	"github.com/furrowfs/furrow/internal/pb"
@@ -33,7 +33,7 @@ func (t *tree) follow(ctx context.Context, line *pb.CloudRun) error {
 			return err
 		}
 		m := &mirror{tree: t, archive: a, from: r.Run.GetRoot(), to: next}
-		if err := m.apply(ctx); errors.Is(err, bucket.ErrNotFound) && r.Run != nil {
+		if err := m.apply(ctx); errors.Is(err, archive.ErrPageLost) && r.Run != nil {
 			next = nil
 		} else if err != nil {
 			return err

@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/cloud/archive"
@@ -32,7 +33,14 @@ func (r *run) manifest(ctx context.Context) (_ *pb.BucketRun, err error) {
 	b := &builder{run: r, ctx: ctx, editor: r.archive.Edit(stored.Run.GetRoot(), r.number), next: &pb.BucketRun{
 		Number: r.number, Owner: stored.Owner.Number, Taken: r.snapshot.taken.UnixNano(), NextInode: stored.Run.GetNextInode(),
 	}}
-	if err = r.changes(ctx, visitor{b.inode, b.entry, b.chunk}); err == nil {
+	if stored.Rebuild {
+		b.editor = r.archive.Rebuild(r.number)
+	}
+	visit := visitor{b.inode, b.entry, b.chunk}
+	if err = r.changes(ctx, visit); err == nil && stored.Rebuild {
+		err = r.everything(ctx, visit)
+	}
+	if err == nil {
 		err = b.forget()
 	}
 	if err == nil {
@@ -87,7 +95,8 @@ func (b *builder) chunk(f file, at record.Place, c *pb.ChunkRecord) error {
 	}
 	// A file without names keeps what it had until it is freed: while it is
 	// open, its stubs need that.
-	if f.GetAttr().GetNlink() == 0 {
+	nameless := f.GetAttr().GetNlink() == 0
+	if nameless && (!b.record().Rebuild || !layout.IsStub(c)) {
 		return nil
 	}
 	var stored *pb.CopyRecord
@@ -95,6 +104,9 @@ func (b *builder) chunk(f file, at record.Place, c *pb.ChunkRecord) error {
 		return err
 	}
 	if !bytes.Equal(stored.GetId(), c.Id) || stored.Content.GetLength() < c.Length {
+		if nameless {
+			return nil
+		}
 		return fmt.Errorf("chunk %d of %q has not been uploaded", at.Index, b.path(b.ctx, at.Ino))
 	}
 	content := proto.CloneOf(stored.Content)

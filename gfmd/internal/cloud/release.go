@@ -138,13 +138,14 @@ func (s *Service) release(ctx context.Context, c candidate) error {
 	return err
 }
 
-// verify has a server read a chunk back, unless one has done so before.
+// verify has a server read a chunk back. That it was intact when it was recalled
+// says nothing of now.
 func (s *Service) verify(ctx context.Context, c candidate) error {
 	servers := s.serversUp()
 	if len(servers) == 0 {
 		return errors.New("no gfsd is up")
 	}
-	check := &pb.TransferRequest_Check{Content: c.stored.Content, Shallow: c.stored.Verified || c.tree.Settings.Trust}
+	check := &pb.TransferRequest_Check{Content: c.stored.Content, Shallow: c.tree.Settings.Trust}
 	_, err := s.fleet.Transfer(ctx, servers[rand.N(len(servers))], &pb.TransferRequest{Bucket: c.tree.Bucket, Work: &pb.TransferRequest_Check_{Check: check}}, nil)
 	return err
 }

@@ -33,6 +33,9 @@ type run struct {
 func (t *tree) sync(ctx context.Context, line *pb.CloudRun) error {
 	a := t.archive()
 	err := a.Owns(ctx, t.record().Owner)
+	if err == nil {
+		err = t.mendManifest(ctx, a)
+	}
 	if err == nil && t.record().Next != nil {
 		err = t.commit(ctx, a, line)
 	}
@@ -63,7 +66,7 @@ func (t *tree) sync(ctx context.Context, line *pb.CloudRun) error {
 func (t *tree) turnJournal(ctx context.Context) (changed bool, err error) {
 	epoch := t.record().Epoch
 	first, err := t.db.Scan(ctx, record.Epoch(t.id, epoch), record.Epoch(t.id, epoch+2), 1)
-	if err != nil || len(first) == 0 && t.record().CopyingSince == 0 {
+	if err != nil || len(first) == 0 && t.record().CopyingSince == 0 && !t.record().Rebuild {
 		return false, err
 	}
 	return true, t.edit(ctx, func(tx *record.Tx, r *pb.CloudRecord) {
@@ -142,7 +145,12 @@ func (t *tree) commit(ctx context.Context, a *archive.Archive, line *pb.CloudRun
 	next := t.record().Next
 	err := a.Commit(ctx, t.record().Owner, next)
 	if err == nil {
-		err = t.edit(ctx, func(_ *record.Tx, r *pb.CloudRecord) { r.Run, r.Next = next, nil })
+		err = t.edit(ctx, func(_ *record.Tx, r *pb.CloudRecord) {
+			if r.Run, r.Next = next, nil; r.Rebuild {
+				// The runs before cannot be compared, so they go as an earlier owner's do.
+				r.Rebuild, r.Inherited, r.Swept, r.Dropped = false, next.Number, next.Number, nil
+			}
+		})
 	}
 	if err == nil {
 		line.Number = next.Number

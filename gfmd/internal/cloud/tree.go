@@ -37,6 +37,8 @@ type tree struct {
 	ownedAt atomic.Pointer[time.Time]
 	// seenCurrent is set once the bucket has been seen not to be ahead of the store.
 	seenCurrent atomic.Bool
+	// patrolled is where the reading back of pages goes on. Only work uses it.
+	patrolled archive.Key
 
 	// editing orders the changes to the record. What is stored in it is never changed.
 	editing sync.Mutex
@@ -252,7 +254,7 @@ func (t *tree) cycle(ctx context.Context, line *pb.CloudRun) (err error) {
 		err = t.current(ctx)
 	}
 	if err == nil {
-		err = t.sync(ctx, line)
+		err = t.syncAndMend(ctx, line)
 	}
 	return t.heed(ctx, err)
 }

@@ -286,7 +286,7 @@ func (u *uploads) note(batch []task, contents []*pb.BucketChunk) error {
 func (u *uploads) copyOf(tx *record.Tx, t task, content *pb.BucketChunk) *pb.CopyRecord {
 	c := &pb.CopyRecord{Id: t.chunk.Id, Content: content, Run: u.number}
 	if proto.Equal(t.stored.GetContent(), content) {
-		c.Run, c.Verified = t.stored.Run, t.stored.Verified
+		c.Run = t.stored.Run
 	}
 	if t.final() {
 		c.Generation, c.Queued = t.chunk.Generation, uint64(max(min(t.mtime, tx.Now), u.Layouts.LastUse(t.at), 1))

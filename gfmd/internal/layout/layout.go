@@ -9,6 +9,8 @@ package layout
 import (
 	"context"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -40,7 +42,7 @@ type Options struct {
 	// Starved is called when a client needs more space than the servers have. It
 	// returns fault.Busy if releasing chunks to a bucket may yet make some.
 	Starved func(context.Context, Shortage) error
-	// Stranded is called for a sealed chunk of a cloud tree that no server can
+	// Stranded is called for a chunk of a cloud tree that no server can
 	// serve. It returns fault.Again if the bucket's copy is taking their place.
 	Stranded func(context.Context, record.Place) error
 	Log      *slog.Logger
@@ -85,8 +87,8 @@ func (s *Service) useLock(ino id.Ino, n int) *fileLock {
 	return l
 }
 
-// Locked runs do under the file's lock, once no truncate is half done.
-func (s *Service) Locked(ctx context.Context, ino id.Ino, do func(*record.Inode) error) error {
+// withLock runs do under the file's lock.
+func (s *Service) withLock(ctx context.Context, ino id.Ino, do func() error) error {
 	l := s.useLock(ino, 1)
 	defer s.useLock(ino, -1)
 	select {
@@ -95,17 +97,34 @@ func (s *Service) Locked(ctx context.Context, ino id.Ino, do func(*record.Inode)
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	n, err := s.inode(ctx, ino)
-	if err == nil && n.Cut != nil {
-		n, _, err = s.finishCut(ctx, ino)
-	}
-	if err == nil && n.Arriving {
-		err = errArriving
-	}
-	if err != nil {
-		return err
-	}
-	return do(n)
+	return do()
+}
+
+// Locked runs do under the file's lock, once no truncate is half done, and nothing
+// is left beyond the file's end by writers that have gone.
+func (s *Service) Locked(ctx context.Context, ino id.Ino, do func(*record.Inode) error) error {
+	return s.withLock(ctx, ino, func() error {
+		n, _, err := s.finishCut(ctx, ino)
+		if err == nil && n.Arriving {
+			err = errArriving
+		}
+		if err == nil && n.Overhang && !s.Leases.IsWritten(ino, nil) {
+			n, err = s.cutOverhang(ctx, n)
+		}
+		if err != nil {
+			return err
+		}
+		return do(n)
+	})
+}
+
+// AwaitLocks returns once every file lock that is held now has been released. A
+// grant that goes by what was on record before the call has been issued by then.
+func (s *Service) AwaitLocks(ctx context.Context) error {
+	s.mu.Lock()
+	files := slices.Collect(maps.Keys(s.locks))
+	s.mu.Unlock()
+	return inParallel(files, func(ino id.Ino) error { return s.withLock(ctx, ino, func() error { return nil }) })
 }
 
 // tryLock is for background work, which has no reason to wait.

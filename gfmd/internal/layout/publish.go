@@ -63,6 +63,9 @@ func (s *Service) vet(ctx context.Context, client *lease.Client, n *record.Inode
 			return nil, false, err
 		}
 		if c == nil || !bytes.Equal(c.Id, e.Id) {
+			if lost = isForfeit(n, e); lost {
+				break
+			}
 			continue
 		}
 		if lost = c.Losses != e.Losses; lost {

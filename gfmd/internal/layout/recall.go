@@ -174,6 +174,10 @@ func (s *Service) recallOrder(ctx context.Context, c *Chunk) (q *pb.TransferRequ
 		if tree == nil || !record.IsCopyOf(stored, c.ChunkRecord) {
 			return fault.New(syscall.EIO, "the data was left in a bucket from which its tree has been untied")
 		}
+		// Carrying the cut out is a change, which must wait for the journal.
+		if c.Trim != nil && tree.State == pb.CloudState_CLOUD_STATE_RESTORING {
+			return errArriving
+		}
 		q = &pb.TransferRequest{Bucket: tree.Bucket, Work: &pb.TransferRequest_Recall_{Recall: &pb.TransferRequest_Recall{Content: stored.Content}}}
 		return nil
 	})
@@ -270,7 +274,7 @@ func (s *Service) endRecall(ctx context.Context, at record.Place, chunk id.Chunk
 		discard(tx, c, others)
 		tx.Delete(at.Under(record.Recalls))
 		if stored := tx.Copy(id.Cloud(c.Attr.Cloud), at); stored != nil {
-			stored.Verified, stored.Queued = true, uint64(tx.Now)
+			stored.Queued = uint64(tx.Now)
 			tx.PutCopy(id.Cloud(c.Attr.Cloud), at, stored)
 		}
 	})

@@ -74,7 +74,8 @@ func (s *Service) reap(ctx context.Context, ino id.Ino) error {
 		}
 		err = s.DB.Run(ctx, func(tx *record.Tx) error {
 			n, err := tx.Inode(ino)
-			if erased = true; err != nil || n.Attr.Nlink > 0 {
+			// A file that comes back from a bucket loses its mark before it gets a name.
+			if erased = true; err != nil || n.Attr.Nlink > 0 || !tx.Get(record.Under(record.Orphans, ino), new(pb.MarkRecord)) {
 				return err
 			}
 			n.Attr.Size, n.Linkable, n.NeverNamed = 0, false, n.NeverNamed || n.Linkable

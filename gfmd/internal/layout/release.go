@@ -2,6 +2,7 @@ package layout
 
 import (
 	"context"
+	"errors"
 	"syscall"
 
 	"google.golang.org/protobuf/proto"
@@ -38,13 +39,18 @@ func (s *Service) SealNow(ctx context.Context, cloud id.Cloud, urgent bool) erro
 // write either comes first and has a new generation, or finds the stub.
 func (s *Service) Release(ctx context.Context, at record.Place, may func(*record.Tx) bool) (released bool, err error) {
 	var freed int64
-	err = s.Locked(ctx, at.Ino, func(*record.Inode) error {
+	err = s.Locked(ctx, at.Ino, func(n *record.Inode) error {
 		return s.DB.Run(ctx, func(tx *record.Tx) error {
-			c := &Chunk{Place: at, ChunkRecord: tx.Chunk(at)}
-			if released = c.GetSealed() && !IsStub(c.ChunkRecord) && may(tx); released {
+			c, stored := &Chunk{Place: at, ChunkRecord: tx.Chunk(at)}, tx.Copy(id.Cloud(n.Attr.Cloud), at)
+			if released = record.IsCopyOf(stored, c.ChunkRecord) && !IsStub(c.ChunkRecord) && may(tx); released {
 				freed = int64(len(c.Replicas)) * int64(c.Blocks+1) * sums.BlockSize
 				discard(tx, c, holders(c.ChunkRecord))
 				c.Replicas, c.Leftovers, c.Damaged, c.Epoch = nil, nil, false, c.Epoch+1
+				if content := stored.Content; stored.Fixed && content.Cut != nil {
+					// The cut may have been carried out here, but has not been in the bucket.
+					c.Sealed, c.Settling, c.Digest, c.Trim = true, false, content.Digest, content.Cut
+					tx.Delete(at.Under(record.Unsealed))
+				}
 				tx.Put(at.Under(record.Chunks), c.ChunkRecord)
 			}
 			return nil
@@ -74,19 +80,16 @@ func (s *Service) Recover(ctx context.Context, at record.Place) error {
 }
 
 // Mirror runs a transaction that copies from a bucket, under the lock of a file
-// that need not exist yet.
+// that need not exist yet. It first finishes a cut, which would take what is copied.
 func (s *Service) Mirror(ctx context.Context, ino id.Ino, attempt func(*record.Tx) error) error {
-	l := s.useLock(ino, 1)
-	defer s.useLock(ino, -1)
-	select {
-	case l.held <- struct{}{}:
-		defer func() { <-l.held }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	return s.DB.Run(ctx, func(tx *record.Tx) error {
-		tx.Mirrors = true
-		return attempt(tx)
+	return s.withLock(ctx, ino, func() error {
+		if _, _, err := s.finishCut(ctx, ino); err != nil && !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+		return s.DB.Run(ctx, func(tx *record.Tx) error {
+			tx.Mirrors = true
+			return attempt(tx)
+		})
 	})
 }
 
@@ -94,8 +97,9 @@ func (s *Service) Mirror(ctx context.Context, ino id.Ino, attempt func(*record.T
 const StubChanges = pb.MaxReplicas + maxLeftovers + 5
 
 // PutStub makes a chunk a stub for content, or a hole if that is nil, within
-// Mirror. A chunk that has this content already stays, with its copies.
-func (s *Service) PutStub(tx *record.Tx, n *record.Inode, index id.Index, content *pb.BucketChunk) {
+// Mirror. A chunk that has this content already stays, with its copies. fixed
+// says that the tree will never be written.
+func (s *Service) PutStub(tx *record.Tx, n *record.Inode, index id.Index, content *pb.BucketChunk, fixed bool) {
 	at, cloud := record.Place{Ino: n.Ino(), Index: index}, id.Cloud(n.Attr.Cloud)
 	before, stored := tx.Chunk(at), tx.Copy(cloud, at)
 	if record.IsCopyOf(stored, before) && proto.Equal(stored.Content, content) {
@@ -113,5 +117,5 @@ func (s *Service) PutStub(tx *record.Tx, n *record.Inode, index id.Index, conten
 		c.Trim, c.Length, c.Blocks = content.Cut, *content.Cut, min(c.Blocks, uint32(sums.Count(0, int(*content.Cut))))
 	}
 	put(tx, n, at, nil, c)
-	tx.PutCopy(cloud, at, &pb.CopyRecord{Id: c.Id, Generation: c.Generation, Content: content})
+	tx.PutCopy(cloud, at, &pb.CopyRecord{Id: c.Id, Generation: c.Generation, Content: content, Fixed: fixed})
 }

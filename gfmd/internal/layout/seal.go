@@ -146,6 +146,7 @@ func (s *Service) sealOne(ctx context.Context, c *Chunk, states []*pb.CopyState,
 			return nil
 		}
 		c.Sealed, c.Digest, c.Blocks, c.Length = true, first.Digest, first.Blocks, first.Length
+		return s.save(ctx, c, func(tx *record.Tx) { noteOverhang(tx, c) })
 	case first.Length > c.Length:
 		// A writer lost its lease before it published. Should it come back, it is told.
 		c.Trim, c.Losses = new(c.Length), c.Losses+1

@@ -31,10 +31,10 @@ func sameContent(a, b *pb.ChunkRecord) bool {
 		a.Cuts == b.Cuts && a.Losses == b.Losses && (a.Trim == nil) == (b.Trim == nil)
 }
 
-// isStranded reports whether every copy of a sealed chunk of a cloud tree is
+// isStranded reports whether every copy of a chunk of a cloud tree is
 // damaged, or on a server that has lost its lease.
 func (s *Service) isStranded(c *Chunk, f *pb.Failure) bool {
-	if c.Attr.Cloud == 0 || !c.GetSealed() || IsStub(c.ChunkRecord) {
+	if c.Attr.Cloud == 0 || c.ChunkRecord == nil || IsStub(c.ChunkRecord) {
 		return false
 	}
 	reported := len(c.Replicas) == 1 && f.GetFault() == fault.Damaged && f.Epoch == c.Epoch && bytes.Equal(f.Chunk, c.Id)

@@ -46,7 +46,11 @@ func (tx *Tx) PutCopy(cloud id.Cloud, at Place, c *pb.CopyRecord) {
 	}
 }
 
-// IsCopyOf reports whether an upload has the content that a chunk was sealed with.
+// IsCopyOf reports whether an upload has the content that a chunk was sealed with,
+// or that it is cut from in a tree that nobody writes.
 func IsCopyOf(c *pb.CopyRecord, chunk *pb.ChunkRecord) bool {
-	return c != nil && chunk.GetSealed() && c.Generation == chunk.Generation && bytes.Equal(c.Id, chunk.Id)
+	if c == nil || chunk == nil || !bytes.Equal(c.Id, chunk.Id) {
+		return false
+	}
+	return chunk.Sealed && c.Generation == chunk.Generation || c.Fixed && !c.Damaged
 }

@@ -41,7 +41,7 @@ const (
 	entries    Key = "e"
 	Garbage    Key = "g"
 	Runs       Key = "h"
-	inodes     Key = "i"
+	Inodes     Key = "i"
 	Kept       Key = "k"
 	Leases     Key = "l"
 	Orphans    Key = "o"
@@ -101,7 +101,7 @@ func PlaceOf(key []byte) Place { return Place{Number[id.Ino](key, 0), Number[id.
 func (p Place) Under(prefix Key) Key { return Under(Under(prefix, p.Ino), p.Index) }
 
 // InodeKey is that of a pb.InodeRecord.
-func InodeKey(ino id.Ino) Key { return Under(inodes, ino) }
+func InodeKey(ino id.Ino) Key { return Under(Inodes, ino) }
 
 // EntryKey is that of a pb.EntryRecord, by name.
 func EntryKey(dir id.Ino, name []byte) Key { return Under(entries, dir) + Key(name) }

@@ -119,7 +119,7 @@ func (tx *Tx) Inode(ino id.Ino) (*Inode, error) {
 		return tx.inodes[i], nil
 	}
 	n := &Inode{InodeRecord: new(pb.InodeRecord)}
-	if !tx.Get(Under(inodes, ino), n.InodeRecord) || n.Attr == nil {
+	if !tx.Get(Under(Inodes, ino), n.InodeRecord) || n.Attr == nil {
 		return nil, syscall.ESTALE
 	}
 	n.charged, n.chargedTree, n.wasIn = n.usage(), id.Ino(n.Tree), n.namedIn()
@@ -130,7 +130,7 @@ func (tx *Tx) Inode(ino id.Ino) (*Inode, error) {
 // PeekInode returns the stored inode, or nil, without depending on it.
 func (tx *Tx) PeekInode(ino id.Ino) *Inode {
 	n := &Inode{InodeRecord: new(pb.InodeRecord)}
-	if ino == 0 || !tx.Peek(Under(inodes, ino), n.InodeRecord) || n.Attr == nil {
+	if ino == 0 || !tx.Peek(Under(Inodes, ino), n.InodeRecord) || n.Attr == nil {
 		return nil
 	}
 	return n
@@ -149,9 +149,9 @@ func (tx *Tx) store(n *Inode) {
 		return
 	}
 	if tx.noteInode(n); n.erased {
-		tx.Delete(Under(inodes, n.Ino()))
+		tx.Delete(Under(Inodes, n.Ino()))
 	} else {
-		tx.Put(Under(inodes, n.Ino()), n.InodeRecord)
+		tx.Put(Under(Inodes, n.Ino()), n.InodeRecord)
 	}
 	if now, tree := n.usage(), id.Ino(n.Tree); now != n.charged || tree != n.chargedTree {
 		tx.Charge(n.chargedTree, -n.charged.bytes, -n.charged.files)

@@ -28,11 +28,21 @@ type Editor struct {
 	// edits holds nil for a key to delete.
 	edits map[Key][]byte
 	bytes int
+	// inherits allows data objects of earlier runs that the tree does not use yet.
+	inherits bool
 }
 
 // Edit starts a run's tree from root, which is nil for an empty one.
 func (a *Archive) Edit(root *pb.BucketPageRef, run uint64) *Editor {
 	return &Editor{archive: a, run: run, root: root, edits: map[Key][]byte{}}
+}
+
+// Rebuild starts a run's tree from nothing, for when the one before cannot be
+// read. The caller knows that the data which it names has not been collected.
+func (a *Archive) Rebuild(run uint64) *Editor {
+	e := a.Edit(nil, run)
+	e.inherits = true
+	return e
 }
 
 // Put sets a key, or deletes it if m is nil.
@@ -118,7 +128,7 @@ func (e *Editor) countUses(ctx context.Context) error {
 			return err
 		}
 		// An object that the run before does not use may be collected at any time.
-		if proto.Unmarshal(old, use) != nil || int64(use.Pieces)+by < 0 || old == nil && o.run != e.run {
+		if proto.Unmarshal(old, use) != nil || int64(use.Pieces)+by < 0 || old == nil && o.run != e.run && !e.inherits {
 			return invalid("the uses of %v/%s do not add up", e.archive, data.name(o))
 		}
 		if e.edits[key] = nil; int64(use.Pieces)+by > 0 {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
+	"fmt"
 	"slices"
 	"sync"
 
@@ -96,7 +97,9 @@ func (a *Archive) load(ctx context.Context, n node) ([]item, error) {
 	items, cached := a.cache.get(n.ref.Sha256)
 	if !cached {
 		page := new(pb.BucketPage)
-		if err := a.get(ctx, pages, name(), maxPage, page, func(checksum []byte) bool { return bytes.Equal(checksum, n.ref.Sha256) }); err != nil {
+		if err := a.get(ctx, pages, name(), maxPage, page, func(checksum []byte) bool { return bytes.Equal(checksum, n.ref.Sha256) }); isLoss(err) {
+			return nil, fmt.Errorf("%w: %w", ErrPageLost, err)
+		} else if err != nil {
 			return nil, err
 		}
 		if items = page.Items; !wellFormed(items) {
