@@ -121,6 +121,20 @@ func TestWhatHasChangedSinceIsKept(t *testing.T) {
 	})
 }
 
+func TestAGrownFileThatFsckIsTheFirstToRead(t *testing.T) {
+	s := newSite(t, 1, Options{})
+	old := Bytes(1, 5000)
+	s.write("f", old)
+	s.quiet(1, "f")
+	restore := byDump(s)
+	newer := s.patch("f", old, len(old), Bytes(2, 5000))
+	s.goBack(restore)
+	s.admin.Fsck(true)
+	s.holds("f", old)
+	s.holds(s.keptAs("f"), newer)
+	s.sound()
+}
+
 // Sealing would cut an unsealed chunk to its length on record, and a file without a name would be freed.
 func TestFilesThatWereBeingWritten(t *testing.T) {
 	eachWay(t, func(t *testing.T, backUp way) {

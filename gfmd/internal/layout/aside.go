@@ -33,9 +33,15 @@ func (s *Service) Return(ctx context.Context, server fleet.Server, found *pb.Asi
 	at := record.Place{Ino: id.Ino(found.Name.Ino), Index: id.Index(found.Name.Index)}
 	err = s.Locked(ctx, at.Ino, func(*record.Inode) error {
 		c, err := s.Load(ctx, at)
-		switch {
-		case err != nil || !bytes.Equal(c.GetId(), found.Name.Id):
+		if err != nil || !bytes.Equal(c.GetId(), found.Name.Id) {
 			return err
+		}
+		if !c.Sealed || c.Digest != found.State.Digest {
+			if err := s.takeOldPart(ctx, c, server); err != nil {
+				return err
+			}
+		}
+		switch {
 		case !c.Sealed:
 			fit, err = s.dropIfSame(ctx, c, server, found)
 			return err
@@ -54,6 +60,17 @@ func (s *Service) Return(ctx context.Context, server fleet.Server, found *pb.Asi
 		return Unknown, nil
 	}
 	return fit, err
+}
+
+// takeOldPart has a replica copy what is on record of a chunk that has grown, before
+// the whole goes elsewhere. A fence does that.
+func (s *Service) takeOldPart(ctx context.Context, c *Chunk, server fleet.Server) error {
+	for _, r := range c.Replicas {
+		if r.Server == server.Id {
+			return s.inspect(ctx, c, s.Fleet.Order(), &holding{server: server, replica: r})
+		}
+	}
+	return nil
 }
 
 // dropIfSame deletes a copy that has no more than an unsealed chunk does.
