@@ -187,6 +187,7 @@ func summary(failures []error) error {
 			sum, hope = fault.As(failures[i]), rank
 		}
 	}
+	slices.Sort(causes) // callers log a failure when its text changes
 	sum.Cause = cmp.Or(strings.Join(causes, "; "), "no gfmd is named")
 	return &sum
 }

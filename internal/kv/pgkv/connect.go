@@ -61,6 +61,7 @@ func New(c Config, log *slog.Logger) (sharedkv.Backend, error) {
 	if parsed.RuntimeParams["application_name"] == "" {
 		parsed.RuntimeParams["application_name"] = "furrow"
 	}
+	parsed.RuntimeParams["client_encoding"] = "UTF8"
 	parsed.ValidateConnect, parsed.ConnectTimeout = nil, cmp.Or(parsed.ConnectTimeout, timing.Stall)
 	parsed.OnNotice = func(conn *pgconn.PgConn, n *pgconn.Notice) {
 		if n.Routine == "SyncRepWaitForLSN" {
@@ -116,7 +117,7 @@ func (b *backend) admit(ctx context.Context, conn *pgx.Conn) error {
 	ctx, cancel := context.WithTimeout(ctx, timing.Stall)
 	defer cancel()
 	var segment *string
-	err := conn.QueryRow(ctx, `SELECT CASE WHEN NOT pg_is_in_recovery() THEN pg_walfile_name(pg_current_wal_lsn()) END`, pgx.QueryExecModeSimpleProtocol).Scan(&segment)
+	err := conn.QueryRow(ctx, `SELECT CASE WHEN NOT pg_is_in_recovery() THEN pg_walfile_name(pg_current_wal_lsn()) END`, pgx.QueryExecModeExec).Scan(&segment)
 	if err != nil {
 		return err
 	}
