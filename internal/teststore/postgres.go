@@ -98,7 +98,7 @@ func StartPostgres(t testing.TB, o PostgresOptions) *Postgres {
 		s.Start()
 		return s
 	}
-	run("initdb", "-D", "primary", "-U", "postgres", "-A", "trust", "--no-sync", "--no-locale", "-E", "UTF8", "--wal-segsize=4")
+	run("initdb", "-D", "primary", "-U", "postgres", "-A", "trust", "--no-sync", "--no-locale", "--wal-segsize=4")
 	p.Primary = start("primary", addresses[0])
 	p.Primary.Exec("CREATE USER furrow PASSWORD '" + strings.ReplaceAll(o.Password, "'", "''") + "'")
 	if o.Standby != NoStandby {

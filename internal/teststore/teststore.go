@@ -37,6 +37,13 @@ func URL(t testing.TB, kind stores.Kind) string {
 	return ""
 }
 
+// Flags is URL as gfmd's flags. On a busy machine, the long lease spares a test
+// takeovers that it has not asked for.
+func Flags(t testing.TB, kind stores.Kind) []string {
+	t.Helper()
+	return []string{"--store", URL(t, kind), "--meta-lease", "30s"}
+}
+
 var storeCount atomic.Int64
 
 func storeName() string { return fmt.Sprint("store", storeCount.Add(1)) }

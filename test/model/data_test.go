@@ -56,8 +56,8 @@ type contents struct {
 }
 
 func TestData(t *testing.T) {
-	bothModes(t, func(t *testing.T, option string) {
-		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Servers: 2})
+	everyMode(t, func(t *testing.T, option string, metaFlags []string) {
+		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: metaFlags, Servers: 2})
 		cluster.Run("policy", "set", "/", "chunk_size=1MiB")
 		first, second, local := cluster.Mount(option), cluster.Mount(option), reference(t)
 		rounds(t, 6, func(r *round) {

@@ -14,7 +14,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/furrowfs/furrow/internal/kv/stores"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
+	"github.com/furrowfs/furrow/internal/teststore"
 )
 
 var (
@@ -24,11 +26,14 @@ var (
 
 func TestMain(m *testing.M) { tc.Main(m) }
 
-// bothModes runs a test with the page cache and without.
-func bothModes(t *testing.T, test func(t *testing.T, option string)) {
+// everyMode runs a test on Pebble with the page cache and without, and on each other store.
+func everyMode(t *testing.T, test func(t *testing.T, option string, metaFlags []string)) {
 	tc.NeedRoot(t)
 	for _, option := range []string{"defaults", "direct_io"} {
-		t.Run(option, func(t *testing.T) { test(t, option) })
+		t.Run(option, func(t *testing.T) { test(t, option, nil) })
+	}
+	for _, store := range []stores.Kind{stores.Postgres, stores.Etcd} {
+		t.Run(string(store), func(t *testing.T) { test(t, "defaults", teststore.Flags(t, store)) })
 	}
 }
 

@@ -38,8 +38,8 @@ func (s *side) keep(slot, fd int) (err error) {
 }
 
 func TestNames(t *testing.T) {
-	bothModes(t, func(t *testing.T, option string) {
-		cluster := tc.Spawn(t, tc.Flags{InMemory: true})
+	everyMode(t, func(t *testing.T, option string, metaFlags []string) {
+		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: metaFlags})
 		first, second, local, users := cluster.Mount(option), cluster.Mount(option), reference(t), startUsers(t)
 		rounds(t, 8, func(r *round) {
 			n := &names{round: r, users: users, mount: newSide(t, first.Dir+"/"+r.name), local: newSide(t, local+"/"+r.name)}

@@ -20,7 +20,7 @@ import (
 )
 
 func TestGoFuseSuite(t *testing.T) {
-	bothModes(t, func(t *testing.T, cluster *tc.Processes, option string) {
+	everyStore(t, func(t *testing.T, cluster *tc.Processes, option string) {
 		mount := cluster.Mount(option)
 		for name, test := range posixtest.All {
 			// That one expects two fcntl locks of one process to conflict.
@@ -32,7 +32,7 @@ func TestGoFuseSuite(t *testing.T) {
 }
 
 func TestCoherence(t *testing.T) {
-	runCases(t, map[string]twoMounts{
+	everyStore(t, each(map[string]twoMounts{
 		"ReopenSeesEachClose":           reopenSeesEachClose,
 		"OpenSeesFsync":                 openSeesFsync,
 		"ReopenSeesAReplacedName":       reopenSeesAReplacedName,
@@ -53,7 +53,7 @@ func TestCoherence(t *testing.T) {
 		"SimultaneousOpensSeeNewData":   simultaneousOpensSeeNewData,
 		"RewritingNeverShowsZeros":      rewritingNeverShowsZeros,
 		"MtimeSetBeforeCloseStays":      mtimeSetBeforeCloseStays,
-	})
+	}))
 }
 
 func reopenSeesEachClose(t *testing.T, a, b string) {

@@ -14,7 +14,7 @@ import (
 )
 
 func TestLimits(t *testing.T) {
-	runCases(t, map[string]twoMounts{"Names": nameLimits, "Size": sizeLimit, "Xattrs": xattrLimits, "XattrNames": xattrNameLimits, "Times": timeLimits})
+	everyStore(t, each(map[string]twoMounts{"Names": nameLimits, "Size": sizeLimit, "Xattrs": xattrLimits, "XattrNames": xattrNameLimits, "Times": timeLimits}))
 }
 
 func nameLimits(t *testing.T, a, b string) {

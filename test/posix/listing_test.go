@@ -16,12 +16,12 @@ import (
 )
 
 func TestListings(t *testing.T) {
-	runCases(t, map[string]twoMounts{
+	everyStore(t, each(map[string]twoMounts{
 		"UnderChange":      listingUnderChange,
 		"OffsetsAreStable": offsetsAreStable,
 		"WhileEmptying":    listingWhileEmptying,
 		"OutlivesAChmod":   listingOutlivesAChmod,
-	})
+	}))
 }
 
 // entry is a name, and what telldir gives after it.

@@ -53,7 +53,7 @@ func TestLocks(t *testing.T) {
 		cases[name+"GuardsACounter"] = kind.guardsACounter
 		cases[name+"IsFreeAfterClose"] = kind.isFreeAfterClose
 	}
-	runCases(t, cases)
+	everyStore(t, each(cases))
 }
 
 func (k lockKind) holdsAcrossMounts(t *testing.T, a, b string) {

@@ -12,7 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/furrowfs/furrow/internal/kv/stores"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
+	"github.com/furrowfs/furrow/internal/teststore"
 )
 
 const block, mebibyte = 4096, 1 << 20
@@ -28,19 +30,37 @@ func TestMain(m *testing.M) {
 // twoMounts is a test that gets one new directory, as seen through either mount.
 type twoMounts func(t *testing.T, a, b string)
 
-// bothModes runs a test on a new cluster, with the page cache and without.
-func bothModes(t *testing.T, test func(t *testing.T, cluster *tc.Processes, option string)) {
+// onCluster is a test that gets a new cluster, and an option to mount it with.
+type onCluster func(t *testing.T, cluster *tc.Processes, option string)
+
+func (test onCluster) run(t *testing.T, option string, store stores.Kind) {
+	cluster := tc.Spawn(t, tc.Flags{InMemory: true, Servers: 2, Meta: teststore.Flags(t, store)})
+	cluster.Run("policy", "set", "/", "chunk_size=1MiB")
+	test(t, cluster, option)
+}
+
+// bothModes runs a test with the page cache and without.
+func bothModes(t *testing.T, test onCluster) {
 	for _, option := range []string{"defaults", "direct_io"} {
-		t.Run(option, func(t *testing.T) {
-			cluster := tc.Spawn(t, tc.Flags{InMemory: true, Servers: 2})
-			cluster.Run("policy", "set", "/", "chunk_size=1MiB")
-			test(t, cluster, option)
+		t.Run(option, func(t *testing.T) { test.run(t, option, stores.Pebble) })
+	}
+}
+
+// everyStore is bothModes for a test of the namespace, which runs on the other stores too.
+func everyStore(t *testing.T, test onCluster) {
+	bothModes(t, test)
+	for _, store := range []stores.Kind{stores.Postgres, stores.Etcd} {
+		t.Run(string(store), func(t *testing.T) {
+			t.Parallel()
+			test.run(t, "defaults", store)
 		})
 	}
 }
 
-func runCases(t *testing.T, cases map[string]twoMounts) {
-	bothModes(t, func(t *testing.T, cluster *tc.Processes, option string) {
+func runCases(t *testing.T, cases map[string]twoMounts) { bothModes(t, each(cases)) }
+
+func each(cases map[string]twoMounts) onCluster {
+	return func(t *testing.T, cluster *tc.Processes, option string) {
 		a, b := cluster.Mount(option), cluster.Mount(option)
 		for name, test := range cases {
 			t.Run(name, func(t *testing.T) {
@@ -49,7 +69,7 @@ func runCases(t *testing.T, cases map[string]twoMounts) {
 				test(t, a.Dir+"/"+name, b.Dir+"/"+name)
 			})
 		}
-	})
+	}
 }
 
 // together runs the jobs at once.

@@ -15,7 +15,7 @@ import (
 type limiter func(dir string, limits ...string)
 
 func TestQuotas(t *testing.T) {
-	bothModes(t, func(t *testing.T, cluster *tc.Processes, option string) {
+	everyStore(t, func(t *testing.T, cluster *tc.Processes, option string) {
 		mount := cluster.Mount(option).Dir
 		limit := func(dir string, limits ...string) {
 			cluster.Run(append([]string{"quota", "set", dir[len(mount):]}, limits...)...)
