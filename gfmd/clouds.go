@@ -1,9 +1,6 @@
 package gfmd
 
 import (
-	"context"
-
-	"github.com/furrowfs/furrow/internal/metrics"
 	"github.com/furrowfs/furrow/rpc"
 )
 
@@ -17,6 +14,3 @@ func (s *Server) handleClouds(server *rpc.Server) {
 	handle(s, server, rpc.CloudSync, forAdmins(s.clouds.Sync))
 	handle(s, server, rpc.CloudMove, forAdmins(s.clouds.Move))
 }
-
-// Metrics is a metrics.Source.
-func (s *Server) Metrics(ctx context.Context, m metrics.Sink) error { return s.clouds.Metrics(ctx, m) }

@@ -80,6 +80,7 @@ type Server struct {
 	clouds   *cloud.Service
 	nearby   *nearby.Service
 	periodic *backup.Periodic
+	rpc      *rpc.Server
 
 	diskFull atomic.Bool
 	// uncounted has a value while a quota tree may have files to take in.
@@ -107,6 +108,7 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	s.handleClouds(server)
 	s.handlePrefetch(server)
 	dumps := s.handleDumps(server)
+	s.handleClients(server)
 	s.handleStandbys(server)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))

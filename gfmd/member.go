@@ -172,6 +172,7 @@ func (m *Member) Metrics(ctx context.Context, sink metrics.Sink) error {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	if m.server == nil {
+		reportActive(sink, false)
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, timing.Poll)

@@ -203,7 +203,7 @@ func (s *Server) serve(joined *pb.RegisterReply) error {
 		Transport: towardsPeers, Registration: rpc.Static, Congestion: s.config.Congestion, Log: s.config.Log,
 	})
 	s.rpc = rpc.NewServer(rpc.ServerOptions{
-		ID: s.id, Keys: func() auth.Keys { return s.keys.Load().GetCredentialKeys() }, VerifyGrant: s.verifyGrant,
+		ID: s.id, Keys: func() auth.Keys { return s.keys.Load().GetCredentialKeys() }, VerifyGrant: s.verifyGrant, Links: s.peers,
 		Transport: s.config.Transport, Congestion: s.config.Congestion, Log: s.config.Log,
 	})
 	rpc.Read.Handle(s.rpc, s.orPooled(onceArrived(s, readRange, withChunk(s, s.read))))

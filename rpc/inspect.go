@@ -21,8 +21,13 @@ func (s *Server) handleInspection() {
 		if limit, limited := verbs.MemlockLimit(); limited {
 			reply.Memlock = &limit
 		}
+		if links := s.options.Links; links != nil {
+			reply.Links = links.Groups()
+		}
 		return reply, nil
 	})
+	s.activity.began = time.Now()
+	Activity.Handle(s, func(*Request, *pb.Empty) (*pb.Activity, error) { return s.Activity(), nil })
 	if s.options.VerifyGrant != nil {
 		trial.Handle(s, answerTrial)
 	}

@@ -36,6 +36,7 @@ const (
 // Method is a call with request type Q and reply type R.
 type Method[Q, R proto.Message] struct {
 	code       code
+	name       string
 	traits     traits
 	newRequest func() Q
 	newReply   func() R
@@ -46,126 +47,129 @@ type message[T any] interface {
 	proto.Message
 }
 
-func method[Q, R any, PQ message[Q], PR message[R]](c code, t traits) Method[PQ, PR] {
-	return Method[PQ, PR]{c, t, func() PQ { return new(Q) }, func() PR { return new(R) }}
+func method[Q, R any, PQ message[Q], PR message[R]](c code, name string, t traits) Method[PQ, PR] {
+	return Method[PQ, PR]{c, name, t, func() PQ { return new(Q) }, func() PR { return new(R) }}
 }
 
 // Setting up a transport.
 var (
-	setUpRDMA = method[pb.Rail, pb.Rail](8, 0)
-	setUpShm  = method[pb.SharedMemory, pb.Empty](9, 0)
-	probe     = method[pb.Probe, pb.Empty](10, 0)
+	setUpRDMA = method[pb.Rail, pb.Rail](8, "set_up_rdma", 0)
+	setUpShm  = method[pb.SharedMemory, pb.Empty](9, "set_up_shm", 0)
+	probe     = method[pb.Probe, pb.Empty](10, "probe", 0)
 )
 
 // Calls that look at any server, and change nothing.
 var (
-	Inspect = method[pb.Empty, pb.Inspection](11, polls)
-	trial   = method[pb.Trial, pb.Empty](12, 0)
+	Inspect  = method[pb.Empty, pb.Inspection](11, "inspect", polls)
+	trial    = method[pb.Trial, pb.Empty](12, "trial", 0)
+	Activity = method[pb.Empty, pb.Activity](13, "activity", polls)
 )
 
 // Calls to a gfsd under a grant.
 var (
-	Read    = method[pb.ReadRequest, pb.ReadReply](16, granted)
-	Write   = method[pb.WriteRequest, pb.WriteReply](17, granted)
-	Punch   = method[pb.PunchRequest, pb.WriteReply](18, granted)
-	Copy    = method[pb.CopyRequest, pb.WriteReply](19, granted|waits)
-	Seek    = method[pb.SeekRequest, pb.SeekReply](20, granted)
-	Forward = method[pb.ForwardRequest, pb.Empty](21, granted)
-	Hash    = method[pb.HashRequest, pb.HashReply](22, granted)
+	Read    = method[pb.ReadRequest, pb.ReadReply](16, "read", granted)
+	Write   = method[pb.WriteRequest, pb.WriteReply](17, "write", granted)
+	Punch   = method[pb.PunchRequest, pb.WriteReply](18, "punch", granted)
+	Copy    = method[pb.CopyRequest, pb.WriteReply](19, "copy", granted|waits)
+	Seek    = method[pb.SeekRequest, pb.SeekReply](20, "seek", granted)
+	Forward = method[pb.ForwardRequest, pb.Empty](21, "forward", granted)
+	Hash    = method[pb.HashRequest, pb.HashReply](22, "hash", granted)
 )
 
 // Commands from gfmd to a gfsd.
 var (
-	Fence      = method[pb.FenceRequest, pb.FenceReply](32, 0)
-	Sync       = method[pb.ChunkList, pb.SyncReply](33, 0)
-	Delete     = method[pb.ChunkList, pb.Space](34, 0)
-	Pull       = method[pb.PullRequest, pb.PullReply](35, polls|waits)
-	Verify     = method[pb.VerifyRequest, pb.CopyState](36, polls|waits)
-	ListChunks = method[pb.ListChunksRequest, pb.ListChunksReply](37, polls)
-	Snapshot   = method[pb.SnapshotRequest, pb.SnapshotReply](48, polls)
-	Transfer   = method[pb.TransferRequest, pb.TransferReply](49, polls|waits|large)
+	Fence      = method[pb.FenceRequest, pb.FenceReply](32, "fence", 0)
+	Sync       = method[pb.ChunkList, pb.SyncReply](33, "sync", 0)
+	Delete     = method[pb.ChunkList, pb.Space](34, "delete", 0)
+	Pull       = method[pb.PullRequest, pb.PullReply](35, "pull", polls|waits)
+	Verify     = method[pb.VerifyRequest, pb.CopyState](36, "verify", polls|waits)
+	ListChunks = method[pb.ListChunksRequest, pb.ListChunksReply](37, "list_chunks", polls)
+	Snapshot   = method[pb.SnapshotRequest, pb.SnapshotReply](48, "snapshot", polls)
+	Transfer   = method[pb.TransferRequest, pb.TransferReply](49, "transfer", polls|waits|large)
 )
 
 // Calls from a client to gfmd.
 var (
-	Attach       = method[pb.AttachRequest, pb.AttachReply](64, large)
-	Renew        = method[pb.Empty, pb.RenewReply](65, polls|waits)
-	Detach       = method[pb.Empty, pb.Empty](66, 0)
-	Lookup       = method[pb.LookupRequest, pb.LookupReply](67, polls)
-	GetAttr      = method[pb.InodeRequest, pb.AttrReply](68, polls)
-	SetAttr      = method[pb.SetAttrRequest, pb.ChangeReply](69, 0)
-	Make         = method[pb.MakeRequest, pb.ChangeReply](70, 0)
-	HardLink     = method[pb.LinkRequest, pb.ChangeReply](71, 0)
-	Remove       = method[pb.RemoveRequest, pb.ChangeReply](72, 0)
-	Rename       = method[pb.RenameRequest, pb.ChangeReply](73, 0)
-	ReadDir      = method[pb.ReadDirRequest, pb.ReadDirReply](74, polls)
-	GetXattr     = method[pb.XattrRequest, pb.XattrReply](75, polls)
-	ListXattrs   = method[pb.InodeRequest, pb.XattrReply](76, polls)
-	SetXattr     = method[pb.XattrRequest, pb.ChangeReply](77, 0)
-	Open         = method[pb.OpenRequest, pb.OpenReply](78, 0)
-	Release      = method[pb.ReleaseRequest, pb.Empty](79, 0)
-	Layout       = method[pb.LayoutRequest, pb.LayoutReply](80, 0)
-	Publish      = method[pb.PublishRequest, pb.PublishReply](81, 0)
-	Lock         = method[pb.LockRequest, pb.LockReply](82, 0)
-	AwaitLock    = method[pb.LockRequest, pb.Empty](83, polls|waits)
-	AcquireToken = method[pb.TokenRequest, pb.AttrReply](84, waits)
-	ReturnToken  = method[pb.TokenRequest, pb.Empty](85, 0)
-	StatFS       = method[pb.InodeRequest, pb.StatFSReply](86, polls)
+	Attach       = method[pb.AttachRequest, pb.AttachReply](64, "attach", large)
+	Renew        = method[pb.Empty, pb.RenewReply](65, "renew", polls|waits)
+	Detach       = method[pb.Empty, pb.Empty](66, "detach", 0)
+	Lookup       = method[pb.LookupRequest, pb.LookupReply](67, "lookup", polls)
+	GetAttr      = method[pb.InodeRequest, pb.AttrReply](68, "getattr", polls)
+	SetAttr      = method[pb.SetAttrRequest, pb.ChangeReply](69, "setattr", 0)
+	Make         = method[pb.MakeRequest, pb.ChangeReply](70, "make", 0)
+	HardLink     = method[pb.LinkRequest, pb.ChangeReply](71, "hard_link", 0)
+	Remove       = method[pb.RemoveRequest, pb.ChangeReply](72, "remove", 0)
+	Rename       = method[pb.RenameRequest, pb.ChangeReply](73, "rename", 0)
+	ReadDir      = method[pb.ReadDirRequest, pb.ReadDirReply](74, "readdir", polls)
+	GetXattr     = method[pb.XattrRequest, pb.XattrReply](75, "getxattr", polls)
+	ListXattrs   = method[pb.InodeRequest, pb.XattrReply](76, "listxattrs", polls)
+	SetXattr     = method[pb.XattrRequest, pb.ChangeReply](77, "setxattr", 0)
+	Open         = method[pb.OpenRequest, pb.OpenReply](78, "open", 0)
+	Release      = method[pb.ReleaseRequest, pb.Empty](79, "release", 0)
+	Layout       = method[pb.LayoutRequest, pb.LayoutReply](80, "layout", 0)
+	Publish      = method[pb.PublishRequest, pb.PublishReply](81, "publish", 0)
+	Lock         = method[pb.LockRequest, pb.LockReply](82, "lock", 0)
+	AwaitLock    = method[pb.LockRequest, pb.Empty](83, "await_lock", polls|waits)
+	AcquireToken = method[pb.TokenRequest, pb.AttrReply](84, "acquire_token", waits)
+	ReturnToken  = method[pb.TokenRequest, pb.Empty](85, "return_token", 0)
+	StatFS       = method[pb.InodeRequest, pb.StatFSReply](86, "statfs", polls)
+	Describe     = method[pb.ClientReport, pb.Empty](100, "describe", polls)
 )
 
 // Calls from a gfsd to gfmd.
 var (
-	Register  = method[pb.RegisterRequest, pb.RegisterReply](112, 0)
-	Heartbeat = method[pb.HeartbeatRequest, pb.HeartbeatReply](113, 0)
+	Register  = method[pb.RegisterRequest, pb.RegisterReply](112, "register", 0)
+	Heartbeat = method[pb.HeartbeatRequest, pb.HeartbeatReply](113, "heartbeat", 0)
 )
 
 // StandBy is the call from a standby to the active gfmd.
-var StandBy = method[pb.MetaStatus, pb.Roster](120, polls)
+var StandBy = method[pb.MetaStatus, pb.Roster](120, "stand_by", polls)
 
 // Calls for administration.
 var (
-	Status    = method[pb.Empty, pb.StatusReply](128, polls)
-	Where     = method[pb.WhereRequest, pb.WhereReply](129, polls)
-	Policy    = method[pb.PolicyRequest, pb.PolicyReply](130, 0)
-	Quota     = method[pb.QuotaRequest, pb.QuotaReply](131, 0)
-	Fsck      = method[pb.StepRequest, pb.StepReply](132, polls)
-	Drain     = method[pb.StepRequest, pb.StepReply](133, polls)
-	Rebalance = method[pb.StepRequest, pb.StepReply](134, polls)
+	Status    = method[pb.Empty, pb.StatusReply](128, "status", polls)
+	Where     = method[pb.WhereRequest, pb.WhereReply](129, "where", polls)
+	Policy    = method[pb.PolicyRequest, pb.PolicyReply](130, "policy", 0)
+	Quota     = method[pb.QuotaRequest, pb.QuotaReply](131, "quota", 0)
+	Fsck      = method[pb.StepRequest, pb.StepReply](132, "fsck", polls)
+	Drain     = method[pb.StepRequest, pb.StepReply](133, "drain", polls)
+	Rebalance = method[pb.StepRequest, pb.StepReply](134, "rebalance", polls)
+	Clients   = method[pb.ClientsRequest, pb.ClientsReply](135, "clients", polls)
 )
 
 // Calls about backups: from gfmd to a gfsd, and from an administrator to gfmd.
 var (
-	ListAside = method[pb.ListAsideRequest, pb.ListAsideReply](56, polls)
-	Place     = method[pb.PlaceRequest, pb.Empty](57, waits)
-	Dump      = method[pb.DumpRequest, pb.DumpReply](142, polls|waits)
+	ListAside = method[pb.ListAsideRequest, pb.ListAsideReply](56, "list_aside", polls)
+	Place     = method[pb.PlaceRequest, pb.Empty](57, "place", waits)
+	Dump      = method[pb.DumpRequest, pb.DumpReply](142, "dump", polls|waits)
 )
 
 // Calls about cloud trees.
 var (
-	CloudAdd    = method[pb.CloudAddRequest, pb.Empty](144, waits)
-	CloudRemove = method[pb.CloudRemoveRequest, pb.Empty](145, waits)
-	CloudLog    = method[pb.CloudLogRequest, pb.CloudLogReply](146, polls)
-	CloudSync   = method[pb.CloudSyncRequest, pb.CloudSyncReply](147, polls|waits)
-	CloudMove   = method[pb.CloudMoveRequest, pb.CloudMoveReply](148, polls|waits)
+	CloudAdd    = method[pb.CloudAddRequest, pb.Empty](144, "cloud_add", waits)
+	CloudRemove = method[pb.CloudRemoveRequest, pb.Empty](145, "cloud_remove", waits)
+	CloudLog    = method[pb.CloudLogRequest, pb.CloudLogReply](146, "cloud_log", polls)
+	CloudSync   = method[pb.CloudSyncRequest, pb.CloudSyncReply](147, "cloud_sync", polls|waits)
+	CloudMove   = method[pb.CloudMoveRequest, pb.CloudMoveReply](148, "cloud_move", polls|waits)
 )
 
 // Calls about prefetching: to a gfsd from its clients, from other gfsd and from
 // gfmd; then to gfmd from a gfsd, and from clients.
 var (
-	Accessed      = method[pb.AccessReport, pb.Empty](160, polls)
-	Warm          = method[pb.WarmRequest, pb.WarmReply](161, polls|waits)
-	ReadSpare     = method[pb.ReadRequest, pb.ReadReply](162, granted|waits)
-	Predict       = method[pb.PredictRequest, pb.PredictReply](163, polls)
-	PoolHolds     = method[pb.PoolRange, pb.PoolCopies](164, polls)
-	PoolDrop      = method[pb.PoolRange, pb.Empty](165, polls)
-	ElementStatus = method[pb.Empty, pb.PrefetchStatus](166, polls)
-	ElementRules  = method[pb.RulesRequest, pb.RulesReply](167, polls|waits)
+	Accessed      = method[pb.AccessReport, pb.Empty](160, "accessed", polls)
+	Warm          = method[pb.WarmRequest, pb.WarmReply](161, "warm", polls|waits)
+	ReadSpare     = method[pb.ReadRequest, pb.ReadReply](162, "read_spare", granted|waits)
+	Predict       = method[pb.PredictRequest, pb.PredictReply](163, "predict", polls)
+	PoolHolds     = method[pb.PoolRange, pb.PoolCopies](164, "pool_holds", polls)
+	PoolDrop      = method[pb.PoolRange, pb.Empty](165, "pool_drop", polls)
+	ElementStatus = method[pb.Empty, pb.PrefetchStatus](166, "element_status", polls)
+	ElementRules  = method[pb.RulesRequest, pb.RulesReply](167, "element_rules", polls|waits)
 
-	Announce       = method[pb.AnnounceRequest, pb.PoolCopies](168, polls|waits)
-	Advisers       = method[pb.AdvisersRequest, pb.AdvisersReply](169, polls)
-	Locate         = method[pb.LocateRequest, pb.LocateReply](170, polls|waits)
-	PrefetchStatus = method[pb.Empty, pb.PrefetchStatusReply](171, polls|waits)
-	PrefetchRules  = method[pb.RulesRequest, pb.RulesReply](172, polls|waits)
+	Announce       = method[pb.AnnounceRequest, pb.PoolCopies](168, "announce", polls|waits)
+	Advisers       = method[pb.AdvisersRequest, pb.AdvisersReply](169, "advisers", polls)
+	Locate         = method[pb.LocateRequest, pb.LocateReply](170, "locate", polls|waits)
+	PrefetchStatus = method[pb.Empty, pb.PrefetchStatusReply](171, "prefetch_status", polls|waits)
+	PrefetchRules  = method[pb.RulesRequest, pb.RulesReply](172, "prefetch_rules", polls|waits)
 )
 
 // Data is what a call to a gfsd carries beside its message.
@@ -191,12 +195,16 @@ func (m Method[Q, R]) Over(ctx context.Context, l *Link, request Q, data Data) (
 	return reply, l.do(ctx, &exchange{code: m.code, traits: m.traits, request: request, reply: reply, Data: data})
 }
 
+// Name is what metrics and furrow top call the method.
+func (m Method[Q, R]) Name() string { return m.name }
+
 // NewReply returns an empty reply.
 func (m Method[Q, R]) NewReply() R { return m.newReply() }
 
 // Handle has s answer the method with serve. Call it before s serves.
 func (m Method[Q, R]) Handle(s *Server, serve func(*Request, Q) (R, error)) {
 	s.handlers[m.code] = &handler{
+		name:       m.name,
 		traits:     m.traits,
 		newRequest: func() proto.Message { return m.newRequest() },
 		serve:      func(r *Request) (proto.Message, error) { return serve(r, r.message.(Q)) },

@@ -9,6 +9,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/tally"
 )
 
 // remoteMemory is the server's side of a one-sided transport.
@@ -98,7 +99,10 @@ func (r *Request) stage() (_ []byte, err error) {
 
 func (r *Request) answer() {
 	defer r.finish()
+	began := tally.Now()
 	reply, err := r.handle()
+	sent := len(r.out) + r.file.Length
+	defer func() { r.count(began, sent, err) }()
 	if shared := r.server.options.Shared; shared != nil && shared.Vouch(r.ctx) != nil {
 		r.Close() // which tells the caller that the outcome is unknown
 		return

@@ -17,6 +17,7 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/tally"
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
@@ -54,6 +55,8 @@ type ServerOptions struct {
 	Shared Shared
 	// VerifyGrant is set for a gfsd. It checks a grant as a peer presents it.
 	VerifyGrant func(peer *Peer, token []byte) (*pb.Grant, error)
+	// Links, if set, are the server's own, which Inspect describes.
+	Links *Links
 	// Transport limits the one-sided transports on offer.
 	Transport  Transport
 	Congestion string
@@ -61,6 +64,8 @@ type ServerOptions struct {
 }
 
 type handler struct {
+	name       string
+	calls      tally.Calls
 	traits     traits
 	newRequest func() proto.Message
 	serve      func(*Request) (proto.Message, error)
@@ -74,6 +79,7 @@ type Server struct {
 	payloads [classes]*pool.Pool
 	rdma     *rdmaServer
 	overseer overseer
+	activity activity
 	// latest is the peer that was last read from.
 	latest atomic.Pointer[Peer]
 	// toServers counts the bytes sent to peers with the server role.

@@ -64,13 +64,19 @@ func (a *app) mount() *cobra.Command {
 		if child {
 			_ = os.Chdir("/") // so as not to keep the caller's directory busy
 		}
-		return serve(ctx, a.measuring(m), "mounted on %s", shown(m.Dir()))
+		return serve(ctx, a.measuring(m, m.Metrics), "mounted on %s", shown(m.Dir()))
 	})
 	cmd.Long = cmd.Short + ". Stop it with Ctrl-C, umount or fusermount3 -u.\n\nOptions for -o:\n" + fuse.OptionHelp
 	cmd.Flags().StringArrayVarP(&lists, "options", "o", nil, "comma-separated mount options")
 	cmd.Flags().DurationVar(&wait, "wait", 0, "how long to wait for a gfmd that is not running yet")
 	cmd.Flags().BoolVar(&daemon, "daemon", false, "return once mounted, and go on in the background, logging to syslog")
-	return cmd
+	return a.metricsFlag(cmd)
+}
+
+// startsDaemon reports whether all that this process does is to start another.
+func startsDaemon(cmd *cobra.Command) bool {
+	daemon, _ := cmd.Flags().GetBool("daemon") // false for a command without the flag
+	return daemon && os.Getenv(daemonVariable) == ""
 }
 
 // backgroundLog is syslog, if the host has one. A daemon's own output is a pipe

@@ -32,19 +32,22 @@ type serverStatus struct {
 	// RDMA is what the server says of its own host.
 	RDMA      string `json:"rdma"`
 	PeerBytes uint64 `json:"peer_bytes"`
+	// Links are its own, to other gfsd.
+	Links []linkGroup `json:"links"`
 }
 
 type clusterStatus struct {
-	Cluster  string         `json:"cluster"`
-	Clients  uint32         `json:"clients"`
-	Replicas uint32         `json:"replicas"`
-	Total    uint64         `json:"total_bytes"`
-	Free     uint64         `json:"free_bytes"`
-	Chunks   chunkHealth    `json:"chunks"`
-	Gfmd     []metaStatus   `json:"gfmd"`
-	Store    storeStatus    `json:"store"`
-	Servers  []serverStatus `json:"servers"`
-	Warnings []string       `json:"warnings"`
+	Cluster    string         `json:"cluster"`
+	Clients    uint32         `json:"clients"`
+	Replicas   uint32         `json:"replicas"`
+	Total      uint64         `json:"total_bytes"`
+	Free       uint64         `json:"free_bytes"`
+	Chunks     chunkHealth    `json:"chunks"`
+	Gfmd       []metaStatus   `json:"gfmd"`
+	Store      storeStatus    `json:"store"`
+	Servers    []serverStatus `json:"servers"`
+	ClientList []clientStatus `json:"client_list"`
+	Warnings   []string       `json:"warnings"`
 }
 
 type metaStatus struct {
@@ -85,8 +88,8 @@ type chunkHealth struct {
 }
 
 func (a *app) status() *cobra.Command {
-	var asJSON bool
-	return jsonFlag(a.administering("status", "Show the servers, their space, and the transport to each", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
+	var asJSON, all bool
+	cmd := a.administering("status", "Show the servers, their space, the clients, and the transport of each link", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
 		s, err := gatherStatus(ctx, e)
 		switch {
 		case err != nil:
@@ -94,8 +97,10 @@ func (a *app) status() *cobra.Command {
 		case asJSON:
 			return printJSON(s)
 		}
-		return s.print()
-	}), &asJSON)
+		return s.print(all)
+	})
+	cmd.Flags().BoolVar(&all, "all", false, "list every client and link, however many")
+	return jsonFlag(cmd, &asJSON)
 }
 
 func gatherStatus(ctx context.Context, e *engine.Engine) (*clusterStatus, error) {
@@ -125,17 +130,20 @@ func gatherStatus(ctx context.Context, e *engine.Engine) (*clusterStatus, error)
 		}
 		for _, p := range probes {
 			if p.Server == server.Name && p.Err != nil {
-				server.Transport, server.Reason = "none", p.Err.Error()
+				server.Transport, server.Reason = string(rpc.Unconnected), p.Err.Error()
 			} else if p.Server == server.Name {
 				server.Transport, server.Reason = string(p.Transport), p.Reason
 			}
 		}
 		s.Servers = append(s.Servers, server)
 	}
-	return s, err
+	if err != nil {
+		return nil, err
+	}
+	return s, s.gatherLinks(ctx, e, r.Servers)
 }
 
-func (s *clusterStatus) print() error {
+func (s *clusterStatus) print(all bool) error {
 	t := newTable()
 	t.row("cluster", s.Cluster)
 	for _, m := range s.Gfmd {
@@ -160,6 +168,7 @@ func (s *clusterStatus) print() error {
 		}
 		t.row(server.Name, server.State, shown(server.Address), shown(server.Domain), size.Bytes(server.Free).String(), size.Bytes(server.Total).String(), link)
 	}
+	s.printLinks(t, all)
 	for _, warning := range s.Warnings {
 		t.row("warning: " + harmless(warning))
 	}

@@ -98,6 +98,7 @@ func (u *allInOne) start(ctx context.Context, options fuse.Options) (report stri
 			return "", err
 		}
 		u.watch(m)
+		u.sources = append(u.sources, m.Metrics)
 		report += fmt.Sprintf("mounted on %s\n", shown(m.Dir()))
 		try = fmt.Sprintf("  echo hello > %s\n", shellWord(filepath.Join(m.Dir(), "hello")))
 	}
@@ -158,6 +159,13 @@ func (u *allInOne) watch(s service) {
 }
 
 func (u *allInOne) Done() <-chan struct{} { return u.ended }
+
+func (u *allInOne) Ready() (err error) {
+	for _, s := range u.services {
+		err = errors.Join(err, readiness(s))
+	}
+	return err
+}
 
 func (u *allInOne) Close() (err error) {
 	for _, s := range slices.Backward(u.services) {

@@ -119,6 +119,7 @@ func Dial(ctx context.Context, cluster config.Cluster, o Options) (*Engine, erro
 	e.links = rpc.NewLinks(e.who, o.LinkOptions)
 	e.running.Go(e.renew)
 	e.running.Go(e.release)
+	e.running.Go(e.describeSelf)
 	e.running.Go(func() { timing.Every(e.ctx, timing.Tick/2, e.tend) })
 	if err := e.checkNear(ctx); err != nil {
 		return nil, errors.Join(err, e.Close(ctx))

@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -64,10 +65,12 @@ func (s Sink) Summary(name, help string, count uint64, sum float64) {
 	s.out <- prometheus.MustNewConstSummary(s.describe(name, help), count, sum, nil, s.values...)
 }
 
-// Endpoint serves /metrics over HTTP, to anyone who can reach it. A nil one does nothing.
+// Endpoint serves metrics and health checks over HTTP, to anyone who can reach it. A nil one does nothing.
 type Endpoint struct {
 	listener net.Listener
 	server   *http.Server
+	mux      *http.ServeMux
+	ready    atomic.Pointer[func() error]
 
 	mu      sync.Mutex
 	sources []Source
@@ -85,10 +88,14 @@ func Listen(address string) (*Endpoint, error) {
 	if err != nil {
 		return nil, fmt.Errorf("metrics: %w", err)
 	}
-	e, registry, mux := &Endpoint{listener: listener}, prometheus.NewRegistry(), http.NewServeMux()
+	e, registry := &Endpoint{listener: listener, mux: http.NewServeMux()}, prometheus.NewRegistry()
 	registry.MustRegister(collector{e}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
-	e.server = &http.Server{Handler: mux, ReadTimeout: patience, WriteTimeout: 2 * patience, IdleTimeout: 10 * patience, MaxHeaderBytes: 16 << 10}
+	// When a source fails, as with its store, the rest are needed most.
+	e.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+		MaxRequestsInFlight: maxScrapes, ErrorHandling: promhttp.ContinueOnError, Registry: registry,
+	}))
+	e.handleHealth()
+	e.server = &http.Server{Handler: e.mux, ReadTimeout: patience, WriteTimeout: 2 * patience, IdleTimeout: 10 * patience, MaxHeaderBytes: 16 << 10}
 	go func() { _ = e.server.Serve(listener) }() // it ends with Close
 	return e, nil
 }

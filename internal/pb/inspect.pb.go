@@ -28,7 +28,9 @@ type Inspection struct {
 	// The server's clock, in Unix nanoseconds.
 	Now int64 `protobuf:"fixed64,1,opt,name=now,proto3" json:"now,omitempty"`
 	// Its locked-memory limit; absent if none binds it.
-	Memlock       *int64 `protobuf:"varint,2,opt,name=memlock,proto3,oneof" json:"memlock,omitempty"`
+	Memlock *int64 `protobuf:"varint,2,opt,name=memlock,proto3,oneof" json:"memlock,omitempty"`
+	// A gfsd's, to other gfsd.
+	Links         []*LinkGroup `protobuf:"bytes,3,rep,name=links,proto3" json:"links,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -75,6 +77,13 @@ func (x *Inspection) GetMemlock() int64 {
 		return *x.Memlock
 	}
 	return 0
+}
+
+func (x *Inspection) GetLinks() []*LinkGroup {
+	if x != nil {
+		return x.Links
+	}
+	return nil
 }
 
 // Trial moves bytes that both ends can make: ChaCha8's output for a seed of 32 bytes.
@@ -131,20 +140,611 @@ func (x *Trial) GetLength() uint32 {
 	return 0
 }
 
+// Calls counts those of one kind that a server has answered.
+type Calls struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// They wait by design, so their time says nothing of the server.
+	Held bool `protobuf:"varint,2,opt,name=held,proto3" json:"held,omitempty"`
+	// Bucket i has those that took up to 4 << i microseconds; the last, all the rest.
+	Buckets []uint64 `protobuf:"varint,3,rep,packed,name=buckets,proto3" json:"buckets,omitempty"`
+	Nanos   uint64   `protobuf:"varint,4,opt,name=nanos,proto3" json:"nanos,omitempty"`
+	// Of payloads, either way.
+	Bytes uint64 `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// Those that ended in trouble, as opposed to an answer such as ENOENT.
+	Failures      uint64 `protobuf:"varint,6,opt,name=failures,proto3" json:"failures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Calls) Reset() {
+	*x = Calls{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Calls) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Calls) ProtoMessage() {}
+
+func (x *Calls) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Calls.ProtoReflect.Descriptor instead.
+func (*Calls) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Calls) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Calls) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
+func (x *Calls) GetBuckets() []uint64 {
+	if x != nil {
+		return x.Buckets
+	}
+	return nil
+}
+
+func (x *Calls) GetNanos() uint64 {
+	if x != nil {
+		return x.Nanos
+	}
+	return 0
+}
+
+func (x *Calls) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Calls) GetFailures() uint64 {
+	if x != nil {
+		return x.Failures
+	}
+	return 0
+}
+
+// Payloads counts the bytes that one transport has carried.
+type Payloads struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Transport     string                 `protobuf:"bytes,1,opt,name=transport,proto3" json:"transport,omitempty"`
+	Received      uint64                 `protobuf:"varint,2,opt,name=received,proto3" json:"received,omitempty"`
+	Sent          uint64                 `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Payloads) Reset() {
+	*x = Payloads{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Payloads) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Payloads) ProtoMessage() {}
+
+func (x *Payloads) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Payloads.ProtoReflect.Descriptor instead.
+func (*Payloads) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Payloads) GetTransport() string {
+	if x != nil {
+		return x.Transport
+	}
+	return ""
+}
+
+func (x *Payloads) GetReceived() uint64 {
+	if x != nil {
+		return x.Received
+	}
+	return 0
+}
+
+func (x *Payloads) GetSent() uint64 {
+	if x != nil {
+		return x.Sent
+	}
+	return 0
+}
+
+type Activity struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// When the counting began, and for how long it has gone on, in nanoseconds.
+	Began         int64       `protobuf:"fixed64,1,opt,name=began,proto3" json:"began,omitempty"`
+	Elapsed       int64       `protobuf:"varint,2,opt,name=elapsed,proto3" json:"elapsed,omitempty"`
+	Calls         []*Calls    `protobuf:"bytes,3,rep,name=calls,proto3" json:"calls,omitempty"`
+	Payloads      []*Payloads `protobuf:"bytes,4,rep,name=payloads,proto3" json:"payloads,omitempty"`
+	Connections   uint32      `protobuf:"varint,5,opt,name=connections,proto3" json:"connections,omitempty"`
+	PinnedBytes   uint64      `protobuf:"varint,6,opt,name=pinned_bytes,json=pinnedBytes,proto3" json:"pinned_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Activity) Reset() {
+	*x = Activity{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Activity) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Activity) ProtoMessage() {}
+
+func (x *Activity) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Activity.ProtoReflect.Descriptor instead.
+func (*Activity) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Activity) GetBegan() int64 {
+	if x != nil {
+		return x.Began
+	}
+	return 0
+}
+
+func (x *Activity) GetElapsed() int64 {
+	if x != nil {
+		return x.Elapsed
+	}
+	return 0
+}
+
+func (x *Activity) GetCalls() []*Calls {
+	if x != nil {
+		return x.Calls
+	}
+	return nil
+}
+
+func (x *Activity) GetPayloads() []*Payloads {
+	if x != nil {
+		return x.Payloads
+	}
+	return nil
+}
+
+func (x *Activity) GetConnections() uint32 {
+	if x != nil {
+		return x.Connections
+	}
+	return 0
+}
+
+func (x *Activity) GetPinnedBytes() uint64 {
+	if x != nil {
+		return x.PinnedBytes
+	}
+	return 0
+}
+
+// LinkGroup is those links of a process that picked one transport for one reason.
+type LinkGroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "none" where the latest attempt to connect failed.
+	Transport     string   `protobuf:"bytes,1,opt,name=transport,proto3" json:"transport,omitempty"`
+	Reason        []byte   `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	Servers       []string `protobuf:"bytes,3,rep,name=servers,proto3" json:"servers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LinkGroup) Reset() {
+	*x = LinkGroup{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LinkGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LinkGroup) ProtoMessage() {}
+
+func (x *LinkGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LinkGroup.ProtoReflect.Descriptor instead.
+func (*LinkGroup) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *LinkGroup) GetTransport() string {
+	if x != nil {
+		return x.Transport
+	}
+	return ""
+}
+
+func (x *LinkGroup) GetReason() []byte {
+	if x != nil {
+		return x.Reason
+	}
+	return nil
+}
+
+func (x *LinkGroup) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+// ClientReport is what a client says of itself: up to 32 KiB, whenever it changes.
+type ClientReport struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Program       []byte                 `protobuf:"bytes,1,opt,name=program,proto3" json:"program,omitempty"`
+	Process       uint32                 `protobuf:"varint,2,opt,name=process,proto3" json:"process,omitempty"`
+	Links         []*LinkGroup           `protobuf:"bytes,3,rep,name=links,proto3" json:"links,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClientReport) Reset() {
+	*x = ClientReport{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClientReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClientReport) ProtoMessage() {}
+
+func (x *ClientReport) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClientReport.ProtoReflect.Descriptor instead.
+func (*ClientReport) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ClientReport) GetProgram() []byte {
+	if x != nil {
+		return x.Program
+	}
+	return nil
+}
+
+func (x *ClientReport) GetProcess() uint32 {
+	if x != nil {
+		return x.Process
+	}
+	return 0
+}
+
+func (x *ClientReport) GetLinks() []*LinkGroup {
+	if x != nil {
+		return x.Links
+	}
+	return nil
+}
+
+type ClientsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The lowest id to list.
+	From          uint64 `protobuf:"fixed64,1,opt,name=from,proto3" json:"from,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClientsRequest) Reset() {
+	*x = ClientsRequest{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClientsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClientsRequest) ProtoMessage() {}
+
+func (x *ClientsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClientsRequest.ProtoReflect.Descriptor instead.
+func (*ClientsRequest) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ClientsRequest) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+// ClientsReply lists the holders of leases by id, other than the caller.
+type ClientsReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Clients       []*ClientsReply_Client `protobuf:"bytes,1,rep,name=clients,proto3" json:"clients,omitempty"`
+	More          bool                   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClientsReply) Reset() {
+	*x = ClientsReply{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClientsReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClientsReply) ProtoMessage() {}
+
+func (x *ClientsReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClientsReply.ProtoReflect.Descriptor instead.
+func (*ClientsReply) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ClientsReply) GetClients() []*ClientsReply_Client {
+	if x != nil {
+		return x.Clients
+	}
+	return nil
+}
+
+func (x *ClientsReply) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+type ClientsReply_Client struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Host          string                 `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Credential    uint64                 `protobuf:"fixed64,3,opt,name=credential,proto3" json:"credential,omitempty"`
+	OpenFiles     uint32                 `protobuf:"varint,4,opt,name=open_files,json=openFiles,proto3" json:"open_files,omitempty"`
+	Locks         uint32                 `protobuf:"varint,5,opt,name=locks,proto3" json:"locks,omitempty"`
+	Connected     bool                   `protobuf:"varint,6,opt,name=connected,proto3" json:"connected,omitempty"`
+	Report        *ClientReport          `protobuf:"bytes,7,opt,name=report,proto3" json:"report,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClientsReply_Client) Reset() {
+	*x = ClientsReply_Client{}
+	mi := &file_internal_pb_inspect_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClientsReply_Client) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClientsReply_Client) ProtoMessage() {}
+
+func (x *ClientsReply_Client) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_pb_inspect_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClientsReply_Client.ProtoReflect.Descriptor instead.
+func (*ClientsReply_Client) Descriptor() ([]byte, []int) {
+	return file_internal_pb_inspect_proto_rawDescGZIP(), []int{8, 0}
+}
+
+func (x *ClientsReply_Client) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *ClientsReply_Client) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *ClientsReply_Client) GetCredential() uint64 {
+	if x != nil {
+		return x.Credential
+	}
+	return 0
+}
+
+func (x *ClientsReply_Client) GetOpenFiles() uint32 {
+	if x != nil {
+		return x.OpenFiles
+	}
+	return 0
+}
+
+func (x *ClientsReply_Client) GetLocks() uint32 {
+	if x != nil {
+		return x.Locks
+	}
+	return 0
+}
+
+func (x *ClientsReply_Client) GetConnected() bool {
+	if x != nil {
+		return x.Connected
+	}
+	return false
+}
+
+func (x *ClientsReply_Client) GetReport() *ClientReport {
+	if x != nil {
+		return x.Report
+	}
+	return nil
+}
+
 var File_internal_pb_inspect_proto protoreflect.FileDescriptor
 
 const file_internal_pb_inspect_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/pb/inspect.proto\x12\x06furrow\"I\n" +
+	"\x19internal/pb/inspect.proto\x12\x06furrow\"r\n" +
 	"\n" +
 	"Inspection\x12\x10\n" +
 	"\x03now\x18\x01 \x01(\x10R\x03now\x12\x1d\n" +
-	"\amemlock\x18\x02 \x01(\x03H\x00R\amemlock\x88\x01\x01B\n" +
+	"\amemlock\x18\x02 \x01(\x03H\x00R\amemlock\x88\x01\x01\x12'\n" +
+	"\x05links\x18\x03 \x03(\v2\x11.furrow.LinkGroupR\x05linksB\n" +
 	"\n" +
 	"\b_memlock\"3\n" +
 	"\x05Trial\x12\x12\n" +
 	"\x04seed\x18\x01 \x01(\fR\x04seed\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\rR\x06lengthB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
+	"\x06length\x18\x02 \x01(\rR\x06length\"\x91\x01\n" +
+	"\x05Calls\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04held\x18\x02 \x01(\bR\x04held\x12\x18\n" +
+	"\abuckets\x18\x03 \x03(\x04R\abuckets\x12\x14\n" +
+	"\x05nanos\x18\x04 \x01(\x04R\x05nanos\x12\x14\n" +
+	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x12\x1a\n" +
+	"\bfailures\x18\x06 \x01(\x04R\bfailures\"X\n" +
+	"\bPayloads\x12\x1c\n" +
+	"\ttransport\x18\x01 \x01(\tR\ttransport\x12\x1a\n" +
+	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x12\n" +
+	"\x04sent\x18\x03 \x01(\x04R\x04sent\"\xd2\x01\n" +
+	"\bActivity\x12\x14\n" +
+	"\x05began\x18\x01 \x01(\x10R\x05began\x12\x18\n" +
+	"\aelapsed\x18\x02 \x01(\x03R\aelapsed\x12#\n" +
+	"\x05calls\x18\x03 \x03(\v2\r.furrow.CallsR\x05calls\x12,\n" +
+	"\bpayloads\x18\x04 \x03(\v2\x10.furrow.PayloadsR\bpayloads\x12 \n" +
+	"\vconnections\x18\x05 \x01(\rR\vconnections\x12!\n" +
+	"\fpinned_bytes\x18\x06 \x01(\x04R\vpinnedBytes\"[\n" +
+	"\tLinkGroup\x12\x1c\n" +
+	"\ttransport\x18\x01 \x01(\tR\ttransport\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\fR\x06reason\x12\x18\n" +
+	"\aservers\x18\x03 \x03(\tR\aservers\"k\n" +
+	"\fClientReport\x12\x18\n" +
+	"\aprogram\x18\x01 \x01(\fR\aprogram\x12\x18\n" +
+	"\aprocess\x18\x02 \x01(\rR\aprocess\x12'\n" +
+	"\x05links\x18\x03 \x03(\v2\x11.furrow.LinkGroupR\x05links\"$\n" +
+	"\x0eClientsRequest\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\x06R\x04from\"\xa9\x02\n" +
+	"\fClientsReply\x125\n" +
+	"\aclients\x18\x01 \x03(\v2\x1b.furrow.ClientsReply.ClientR\aclients\x12\x12\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\x1a\xcd\x01\n" +
+	"\x06Client\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\x12\x1e\n" +
+	"\n" +
+	"credential\x18\x03 \x01(\x06R\n" +
+	"credential\x12\x1d\n" +
+	"\n" +
+	"open_files\x18\x04 \x01(\rR\topenFiles\x12\x14\n" +
+	"\x05locks\x18\x05 \x01(\rR\x05locks\x12\x1c\n" +
+	"\tconnected\x18\x06 \x01(\bR\tconnected\x12,\n" +
+	"\x06report\x18\a \x01(\v2\x14.furrow.ClientReportR\x06reportB(Z&github.com/furrowfs/furrow/internal/pbb\x06proto3"
 
 var (
 	file_internal_pb_inspect_proto_rawDescOnce sync.Once
@@ -158,17 +758,31 @@ func file_internal_pb_inspect_proto_rawDescGZIP() []byte {
 	return file_internal_pb_inspect_proto_rawDescData
 }
 
-var file_internal_pb_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_internal_pb_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_pb_inspect_proto_goTypes = []any{
-	(*Inspection)(nil), // 0: furrow.Inspection
-	(*Trial)(nil),      // 1: furrow.Trial
+	(*Inspection)(nil),          // 0: furrow.Inspection
+	(*Trial)(nil),               // 1: furrow.Trial
+	(*Calls)(nil),               // 2: furrow.Calls
+	(*Payloads)(nil),            // 3: furrow.Payloads
+	(*Activity)(nil),            // 4: furrow.Activity
+	(*LinkGroup)(nil),           // 5: furrow.LinkGroup
+	(*ClientReport)(nil),        // 6: furrow.ClientReport
+	(*ClientsRequest)(nil),      // 7: furrow.ClientsRequest
+	(*ClientsReply)(nil),        // 8: furrow.ClientsReply
+	(*ClientsReply_Client)(nil), // 9: furrow.ClientsReply.Client
 }
 var file_internal_pb_inspect_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	5, // 0: furrow.Inspection.links:type_name -> furrow.LinkGroup
+	2, // 1: furrow.Activity.calls:type_name -> furrow.Calls
+	3, // 2: furrow.Activity.payloads:type_name -> furrow.Payloads
+	5, // 3: furrow.ClientReport.links:type_name -> furrow.LinkGroup
+	9, // 4: furrow.ClientsReply.clients:type_name -> furrow.ClientsReply.Client
+	6, // 5: furrow.ClientsReply.Client.report:type_name -> furrow.ClientReport
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_internal_pb_inspect_proto_init() }
@@ -183,7 +797,7 @@ func file_internal_pb_inspect_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_pb_inspect_proto_rawDesc), len(file_internal_pb_inspect_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -27,9 +27,9 @@ func TestReports(t *testing.T) {
 	first := func(list json.RawMessage) string { return string(decode[[]json.RawMessage](t, string(list))[0]) }
 
 	contains(t, s.ok("status"), "a lost disk loses data", "s0", "shm (")
-	status := fields(t, s.ok("status", "--json"), "cluster clients replicas total_bytes free_bytes chunks gfmd store servers warnings")
+	status := fields(t, s.ok("status", "--json"), "cluster clients replicas total_bytes free_bytes chunks gfmd store servers client_list warnings")
 	fields(t, string(status["chunks"]), "under_replicated unavailable damaged")
-	equal(t, string(fields(t, first(status["servers"]), "name address host domain state total_bytes free_bytes transport reason rdma peer_bytes")["state"]), `"up"`)
+	equal(t, string(fields(t, first(status["servers"]), "name address host domain state total_bytes free_bytes transport reason rdma peer_bytes links")["state"]), `"up"`)
 
 	contains(t, s.ok("where", "/f"), "4 B", "s0")
 	chunk := fields(t, first(fields(t, s.ok("where", "--json", "/f"), "chunks")["chunks"]), "index replicas cached id length epoch generation sealed")

@@ -15,6 +15,7 @@ import (
 
 	"github.com/furrowfs/furrow/internal/pool"
 	"github.com/furrowfs/furrow/internal/ready"
+	"github.com/furrowfs/furrow/internal/tally"
 )
 
 const (
@@ -66,6 +67,8 @@ type Device struct {
 	// transfers holds the numbers of the reads and writes under way, which go-fuse does not see.
 	transfersMu sync.Mutex
 	transfers   map[uint64]struct{}
+
+	calls [len(opNames)]tally.Calls
 
 	ending sync.Once
 	done   chan struct{}
@@ -158,6 +161,7 @@ func (d *Device) rest() bool {
 
 // serve answers the request that w has read, and reports whether it has read another.
 func (w *worker) serve() bool {
+	w.op, w.began = opcode(w.header().Opcode), tally.Now()
 	w.busy.Add(1)
 	if w.needsCover() {
 		w.cover()

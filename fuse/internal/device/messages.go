@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/tally"
 )
 
 // smallMessage holds any reply whose size the request does not state, and the
@@ -48,6 +49,9 @@ type worker struct {
 	large   *pool.Buffer
 	small   []byte
 	out     []byte
+	// op and began are for counting the request, whose buffer may be gone by then.
+	op    opcode
+	began tally.Instant
 	// err is why no request can be read any more.
 	err error
 	// lingers is set while the worker holds Device.lingering.
@@ -149,6 +153,7 @@ func (w *worker) send(head []byte, parts ...[]byte) {
 		_ = w.fd.Use(w.give) // the next read finds it closed too
 		clear(w.vector)
 	}
+	w.count(head)
 }
 
 func (w *worker) head(status gofuse.Status, payload int) []byte {

@@ -69,6 +69,7 @@ type Client struct {
 	locks           int
 	recalls         []id.Ino
 	recalled        chan struct{}
+	report          *pb.ClientReport
 }
 
 // Load reads the leases on record, which all start afresh.
