@@ -92,6 +92,11 @@ func (e *exam) gfmd(ctx context.Context, c config.Cluster) []*pb.ServerStatus {
 		return nil
 	}
 	e.ok(gfmd, "", "serves cluster %x", status.Cluster)
+	for _, m := range status.Gfmd {
+		if m.State == pb.MetaStatus_STATE_DOWN {
+			e.note(gfmd, m.Address, Warning, "down, so it cannot take over", "start it again; its log says why it stopped")
+		}
+	}
 	claims := new(pb.Claims)
 	_ = proto.Unmarshal(c.Credential.Claims, claims) // gfmd has accepted them
 	e.ok(credential, "", "accepted, with the role %s", strings.ToLower(strings.TrimPrefix(claims.Role.String(), "ROLE_")))
