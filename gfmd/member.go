@@ -12,6 +12,8 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/kv"
 	"github.com/furrowfs/furrow/internal/kv/sharedkv"
 	"github.com/furrowfs/furrow/internal/kv/stores"
 	"github.com/furrowfs/furrow/internal/metrics"
@@ -37,6 +39,10 @@ type Member struct {
 	ready, done chan struct{}
 	announce    func()
 	err         error
+
+	// lastRun began at lastBegan. It is zero once another gfmd has been active since.
+	lastRun   id.Run
+	lastBegan time.Time
 
 	// mu is held shared to use server, which is nil in a standby.
 	mu     sync.RWMutex
@@ -92,6 +98,10 @@ func (m *Member) run(ctx context.Context) error {
 func (m *Member) lead(ctx context.Context, w *sharedkv.Writer) error {
 	defer w.Close()
 	c := m.config
+	if err := m.disown(ctx, w); err != nil {
+		c.Log.Warn("could not take over", "error", err)
+		return nil
+	}
 	c.Store, c.term = w, &term{Writer: w, roster: m.roster, store: m.store, listener: m.turn()}
 	s, err := Start(ctx, c)
 	if err != nil {
@@ -101,6 +111,7 @@ func (m *Member) lead(ctx context.Context, w *sharedkv.Writer) error {
 		c.Log.Warn("could not take over", "error", err)
 		return nil
 	}
+	m.lastRun, m.lastBegan = s.fleet.Run, time.Now()
 	c.Log.Info("active", "store", m.store)
 	if err := m.roster.setCluster(s.cluster); err != nil {
 		return errors.Join(err, s.Close())
@@ -117,6 +128,16 @@ func (m *Member) lead(ctx context.Context, w *sharedkv.Writer) error {
 	m.setServer(nil)
 	_ = s.Close() // its error is that of a commit, whose caller asks the next gfmd
 	return nil
+}
+
+// disown takes the last run out of the history, if the store has lost changes of it.
+// All who have heard of that run then treat the store as an older one: what they
+// know lags by a second or so, and may not show the loss.
+func (m *Member) disown(ctx context.Context, w *sharedkv.Writer) error {
+	if m.lastRun == 0 || !w.Loss.After(m.lastBegan) {
+		return nil
+	}
+	return w.Commit(ctx, []kv.Change{{Pair: kv.Pair{Key: []byte(record.Under(record.Runs, m.lastRun))}, Delete: true}})
 }
 
 func (m *Member) setServer(s *Server) {

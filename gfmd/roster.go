@@ -14,7 +14,8 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-// forgetAfter is how long a gfmd that is down is still shown, and told of.
+// forgetAfter is how long a gfmd that is down is still shown and told of, and a
+// loss of changes still warned of.
 const forgetAfter = 24 * time.Hour
 
 // roster is the gfmd that a Member knows of. It is not in the store, so that a copy

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"syscall"
+	"time"
 
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/kv/sharedkv"
@@ -90,8 +91,10 @@ func (c call) describeStore(reply *pb.StatusReply) {
 			reply.Warnings = append(reply.Warnings, fmt.Sprintf("gfmd at %s is down", m.Address))
 		}
 	}
-	if t.AfterLoss {
-		reply.Warnings = append(reply.Warnings, "the metadata store has lost acknowledged changes, as when an asynchronous standby is promoted: run furrow fsck")
+	if time.Since(t.Loss) < forgetAfter {
+		reply.Warnings = append(reply.Warnings, fmt.Sprintf(
+			"the metadata store has lost acknowledged changes, as when an asynchronous standby is promoted: run furrow fsck --repair, if you have not since %s",
+			t.Loss.Format(time.RFC3339)))
 	}
 	if c.isAdmin() {
 		reply.Store.Address, reply.Store.Host = t.store.String(), t.Host()

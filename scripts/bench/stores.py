@@ -132,7 +132,7 @@ def main() -> None:
     add_subset(parser, "--stores", list(STORES))
     parser.add_argument("--clients", type=positive, default=64, help="clients of create, mknod and size")
     parser.add_argument("--seconds", type=positive, default=8, help="length of each round of create and mknod")
-    parser.add_argument("--files", type=positive, default=100_000, help="files for size")
+    parser.add_argument("--files", type=positive, default=50_000, help="files for size")
     parser.add_argument("--disk", type=Path, default=Path("/var/tmp"), metavar="DIR", help="where the stores go")
     args = parser.parse_args()
     isolate()

@@ -18,7 +18,7 @@ func TestStandbysStatusAndSecrets(t *testing.T) {
 	const password = "hush-hush"
 	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Password: password})
 	store := strings.Replace(pg.NewStore(), "furrow@", "furrow:"+password+"@", 1)
-	c := spawn(t, store, tc.Flags{Meta: []string{"--log-level", "debug"}})
+	c := spawn(t, store, tc.Flags{Meta: []string{"--log-level", "debug", "--meta-lease", "12s"}})
 	alone := tc.Must(config.Load(c.ConfigFile))(t)
 	standby := c.addStandby()
 	if !strings.Contains(c.Meta.Output(), ", active; ") || !strings.Contains(standby.Output(), ", standing by; ") {

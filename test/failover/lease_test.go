@@ -3,7 +3,6 @@ package failover
 import (
 	"context"
 	"errors"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -111,19 +110,16 @@ func TestLostCommitsAreNotCarriedOnFrom(t *testing.T) {
 	t.Parallel()
 	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Standby: teststore.Asynchronous})
 	c := spawn(t, pg.NewStore(), tc.Flags{})
+	ahead := tc.Dial(t, c.ConfigFile, nil)
 	kept, lost := tc.Bytes(1, 10000), tc.Bytes(2, 10000)
-	put := func(name string, data []byte) {
-		local := filepath.Join(c.Dir, name)
-		tc.Check(t, os.WriteFile(local, data, 0o644))
-		c.Run("put", local, "/"+name)
-	}
-	put("kept", kept)
+	tc.Check(t, ahead.WriteFile(t.Context(), "kept", kept, 0o644))
+	c.Admin().Settled("kept", 1)
 	c.warns("no standby of PostgreSQL is synchronous")
 	tc.Eventually(t, "the standby has caught up", func() bool {
 		return pg.Primary.Exec("SELECT FROM pg_stat_replication WHERE flush_lsn >= pg_current_wal_flush_lsn()") == 1
 	})
 	pg.Standby.Kill()
-	put("lost", lost)
+	tc.Check(t, ahead.WriteFile(t.Context(), "lost", lost, 0o644))
 	pg.Primary.Kill()
 	pg.Standby.Start()
 	pg.Standby.Promote()
@@ -132,5 +128,11 @@ func TestLostCommitsAreNotCarriedOnFrom(t *testing.T) {
 	if _, stderr, status := c.Try("stat", "/lost"); status != 1 || !strings.Contains(stderr, "no such file") {
 		t.Errorf("a file that the store lacks: status %d, %s", status, stderr)
 	}
-	tc.Same(t, "the file that it has", []byte(c.Run("cat", "/kept")), kept)
+	if err := ahead.Mkdir(t.Context(), "more", 0o755); !errors.Is(err, syscall.ESTALE) {
+		t.Errorf("a client whose cache is ahead: %v", err)
+	}
+	c.warns("set aside")
+	c.Run("fsck", "--repair")
+	tc.Same(t, "the file that the store has", []byte(c.Run("cat", "/kept")), kept)
+	tc.Same(t, "the other", []byte(c.Run("cat", "/lost+found/"+strings.TrimSpace(c.Run("ls", "/lost+found")))), lost)
 }

@@ -22,12 +22,13 @@ type Site struct {
 	backend Backend
 	log     *slog.Logger
 
-	// last is the latest tenure that this process had or tried for, and has ended.
+	// last is the latest tenure that this process has had.
 	last string
-	// durable is a commit that is known to have been acknowledged.
+	// durable is a commit that is known to have been acknowledged. A Writer leaves
+	// out its mere renewals, whose loss does no harm.
 	durable uint64
-	// lost is set from finding that the store lacks it until the next tenure.
-	lost bool
+	// loss is when the store was last found to lack it.
+	loss time.Time
 }
 
 // Connect returns once the database has answered, and waits for that only as long
@@ -124,9 +125,9 @@ func (s *Site) Campaign(ctx context.Context, c Candidate) (*Writer, error) {
 // the one before acknowledged.
 func (s *Site) observe(head Head) {
 	if head.Commit < s.durable {
-		s.log.Error("the metadata store has lost acknowledged commits, as when an asynchronous standby is promoted; run furrow fsck",
+		s.log.Error("the metadata store has lost acknowledged commits, as when an asynchronous standby is promoted; run furrow fsck --repair",
 			"commits", s.durable-head.Commit)
-		s.lost, s.durable = true, head.Commit
+		s.loss, s.durable = time.Now(), head.Commit
 	}
 	if holder, _ := head.holder(); head.Commit > holder.First {
 		s.durable = max(s.durable, head.Commit-1)
@@ -143,7 +144,7 @@ func (s *Site) take(ctx context.Context, from Head, c Candidate) (*Writer, error
 		return nil, err
 	}
 	w := newWriter(s, c, to, sent)
-	s.last, s.lost = to.Holder, false
+	s.last = to.Holder
 	return w, nil
 }
 

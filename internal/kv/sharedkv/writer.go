@@ -31,8 +31,8 @@ var (
 // A lease that has lapsed does not end the tenure: if the next commit goes
 // through, nobody else has written, and all that the caller knows still holds.
 type Writer struct {
-	// AfterLoss says that the store had lost acknowledged commits when the tenure began.
-	AfterLoss bool
+	// Loss is when this process last found that the store had lost acknowledged commits.
+	Loss time.Time
 
 	site      *Site
 	backend   Backend
@@ -68,7 +68,7 @@ func (r *renewal) age() time.Duration {
 
 func newWriter(s *Site, c Candidate, head Head, sent time.Time) *Writer {
 	w := &Writer{
-		AfterLoss: s.lost, site: s, backend: s.backend, candidate: c,
+		Loss: s.loss, site: s, backend: s.backend, candidate: c,
 		gets: make(chan *get, kv.MaxChanges), scans: make(chan struct{}, scansAtOnce),
 	}
 	w.ctx, w.end = context.WithCancelCause(context.Background())
@@ -131,6 +131,9 @@ func (w *Writer) Commit(ctx context.Context, changes []kv.Change) error {
 	case err != nil:
 		w.end(err)
 	case found == next.head:
+		if len(changes) > 0 {
+			w.site.durable = next.head.Commit
+		}
 		w.latest.Store(next)
 		close(last.superseded)
 		return nil
@@ -212,10 +215,8 @@ func (w *Writer) Close() error {
 		w.running.Wait()
 		w.committing.Lock()
 		defer w.committing.Unlock()
-		head := w.latest.Load().head
-		w.site.durable = head.Commit
 		if errors.Is(w.Err(), ErrClosed) {
-			w.release(head)
+			w.release(w.latest.Load().head)
 		}
 	})
 	return nil

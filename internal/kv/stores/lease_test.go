@@ -122,7 +122,7 @@ func takeover(t *testing.T, first, second *process) {
 	holds(t, next, "k", "old")
 	// A lease of an hour passes on only because it is given up.
 	tc.Check(t, errors.Join(old.Close(), next.Close()))
-	if w := first.lead(lease, forever); w.AfterLoss {
+	if w := first.lead(lease, forever); !w.Loss.IsZero() {
 		t.Error("a takeover was taken for a loss")
 	}
 }

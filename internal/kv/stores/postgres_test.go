@@ -81,7 +81,7 @@ func TestCommitsThatAnAsynchronousStandbyLacksAreNoticed(t *testing.T) {
 	is(t, "the next commit", set(w, "other", "v"), sharedkv.ErrWentBack)
 	is(t, "a read", <-read, sharedkv.ErrWentBack)
 	tc.Check(t, w.Close())
-	if w = p.lead(lease, forever); !w.AfterLoss {
+	if w = p.lead(lease, forever); w.Loss.IsZero() {
 		t.Error("the next tenure does not know of the loss")
 	}
 	holds(t, w, "k", "kept")
