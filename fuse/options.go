@@ -32,6 +32,7 @@ const OptionHelp = `  direct_io          bypass the kernel's page cache
   allow_other        let other users in
   ro                 read-only
   suid, dev, noexec  as in mount(8); the default is nosuid,nodev,exec
+  encrypt            insist on encrypted data connections, which rules out RDMA
   transport=T        auto, shm, rdma or tcp
   registration=R     auto, static or dynamic
   near=NAME          the gfsd to prefer, in place of one on this host
@@ -72,6 +73,8 @@ func (o *Options) set(option string) (err error) {
 	case "", "defaults", "noatime", "default_permissions":
 	case "direct_io":
 		o.DirectIO = true
+	case "encrypt":
+		o.Engine.Encrypt = true
 	case "allow_other":
 		o.AllowOther = true
 	case "ro", "rw", "suid", "nosuid", "dev", "nodev", "exec", "noexec":

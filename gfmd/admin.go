@@ -17,8 +17,8 @@ var errNotAdmin = fault.New(syscall.EPERM, "this needs an admin credential")
 
 func (s *Server) handleAdmin(server *rpc.Server) {
 	rpc.Register.Handle(server, func(r *rpc.Request, q *pb.RegisterRequest) (*pb.RegisterReply, error) {
-		if !r.Is(pb.Role_ROLE_ADMIN) && !r.Is(pb.Role_ROLE_SERVER) {
-			return nil, fault.New(syscall.EPERM, "a gfsd needs an admin or server credential")
+		if !mayServe(r.Peer) {
+			return nil, errNotServer
 		}
 		return s.register(r.Context(), r.Peer, q)
 	})
@@ -30,6 +30,7 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 		for _, name := range q.Damaged {
 			s.keeper.Report(name)
 		}
+		reply.Revocations = s.keyring.Revocations().Revision // read after the floor
 		reply.Moment, reply.Gfmd = s.history.Now(), s.metas()
 		return reply, nil
 	})

@@ -50,6 +50,9 @@ type request interface {
 func run[R proto.Message](c call, h *pb.Header, do func(*namespace.Op) (R, error)) (reply R, err error) {
 	err = c.db.Run(c.ctx, func(tx *record.Tx) error {
 		return namespace.As(tx, c.claims, h, func(o *namespace.Op) (err error) {
+			if c.claims.GetTop() != 0 {
+				o.Holds = func(ino id.Ino) bool { open, _ := c.leases.Holds(c.client, ino); return open }
+			}
 			reply, err = do(o)
 			return err
 		})

@@ -47,9 +47,10 @@ func (s *Server) loadCluster(ctx context.Context) error {
 		Addresses:  []string{s.config.address(s.listener)},
 		CA:         auth.CA{Certificate: s.cluster.CaCertificate}.Fingerprint(),
 		Credential: s.Issue(s.cluster.Admin),
+		Path:       path,
 	}
 	if unread == nil && written.CA == s.access.CA && slices.Contains(written.Addresses, s.access.Addresses[0]) {
-		return nil
+		return s.config.renewAccess(s.access.Credential)
 	}
 	return s.access.Save(path)
 }

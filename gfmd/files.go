@@ -90,9 +90,9 @@ func (c call) lock(q *pb.LockRequest) (*pb.LockReply, error) {
 }
 
 // layout takes a file's privileges before a user can write to it: no kernel has,
-// and the user need never publish.
+// and the user need never publish. Nor is a squashed host's kernel trusted with that.
 func (c call) layout(q *pb.LayoutRequest) (*pb.LayoutReply, error) {
-	if ino, err := c.leases.Handle(c.client, q.Handle, true); err == nil && q.Write && c.claims.GetRole() == pb.Role_ROLE_USER {
+	if ino, err := c.leases.Handle(c.client, q.Handle, true); err == nil && q.Write && (c.claims.GetRole() == pb.Role_ROLE_USER || c.claims.GetSquashRoot()) {
 		_, err := run(c, nil, func(o *namespace.Op) (*pb.Empty, error) {
 			n, err := o.Inode(ino)
 			if err == nil && namespace.Privileged(n) {

@@ -17,6 +17,7 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/cloud"
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/history"
+	"github.com/furrowfs/furrow/gfmd/internal/keyring"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/lease"
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
@@ -81,6 +82,7 @@ type Server struct {
 	nearby   *nearby.Service
 	periodic *backup.Periodic
 	rpc      *rpc.Server
+	keyring  *keyring.Ring
 
 	diskFull atomic.Bool
 	// uncounted has a value while a quota tree may have files to take in.
@@ -102,6 +104,9 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	server := rpc.NewServer(rpc.ServerOptions{Keys: func() auth.Keys { return s.cluster.CredentialKeys }, TLS: tls, Shared: s.shared(), Log: c.Log})
+	if err := s.handleCredentials(ctx, server); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	s.handleNames(server)
 	s.handleFiles(server)
 	s.handleAdmin(server)

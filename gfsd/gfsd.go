@@ -63,7 +63,9 @@ type Config struct {
 	// DirectIO keeps chunk data out of the page cache.
 	DirectIO bool
 	// Transport is what the server offers beside TCP, and uses towards others.
-	Transport  rpc.Transport
+	Transport rpc.Transport
+	// Encrypt encrypts all connections to and from the server, which rules out RDMA.
+	Encrypt    bool
 	Congestion string
 	Log        *slog.Logger
 	// FS is for tests that inject faults.
@@ -86,6 +88,8 @@ type Server struct {
 	identity  id.Client
 	transport string
 	keys      atomic.Pointer[pb.RegisterReply]
+	// revocations belongs to the goroutine that keeps the lease.
+	revocations *pb.Revocations
 
 	// These are set by the first registration.
 	id    id.Server
@@ -140,6 +144,10 @@ func (s *Server) listen() (err error) {
 	}
 	if s.listener, err = net.Listen("tcp", s.config.Listen); err != nil {
 		return err
+	}
+	if s.config.Encrypt {
+		s.transport = "no rdma: started with --encrypt, which rules it out"
+		return nil
 	}
 	s.transport, err = describeTransport(s.config.Transport, s.listener.Addr().(*net.TCPAddr).AddrPort().Addr())
 	return err
@@ -200,12 +208,13 @@ func (s *Server) serve(joined *pb.RegisterReply) error {
 		towardsPeers = rpc.TCP
 	}
 	s.peers = rpc.NewLinks(rpc.Identity{Credential: credential, Client: s.identity}, rpc.LinkOptions{
-		Transport: towardsPeers, Registration: rpc.Static, Congestion: s.config.Congestion, Log: s.config.Log,
+		Transport: towardsPeers, Registration: rpc.Static, Encrypt: s.config.Encrypt, Congestion: s.config.Congestion, Log: s.config.Log,
 	})
 	s.rpc = rpc.NewServer(rpc.ServerOptions{
 		ID: s.id, Keys: func() auth.Keys { return s.keys.Load().GetCredentialKeys() }, VerifyGrant: s.verifyGrant, Links: s.peers,
-		Transport: s.config.Transport, Congestion: s.config.Congestion, Log: s.config.Log,
+		Transport: s.config.Transport, Encrypt: s.config.Encrypt, Congestion: s.config.Congestion, Log: s.config.Log,
 	})
+	s.rpc.Refuse(s.revocations)
 	rpc.Read.Handle(s.rpc, s.orPooled(onceArrived(s, readRange, withChunk(s, s.read))))
 	rpc.Seek.Handle(s.rpc, onceArrived(s, seekRange, withChunk(s, s.seek)))
 	rpc.Write.Handle(s.rpc, withChunk(s, s.write))

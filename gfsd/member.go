@@ -29,8 +29,9 @@ const (
 // starting; one that has served keeps its data on offer and keeps asking.
 func (s *Server) stayRegistered() {
 	var said string
+	who := rpc.Identity{Renewal: s.config.Cluster.Renewal(), Client: s.identity}
 	for metas := rpc.NewMetas(s.config.Cluster.Addresses, s.config.Cluster.CA); ; {
-		err := s.attend(metas)
+		err := s.attend(metas, who)
 		if s.ctx.Err() != nil {
 			return
 		}
@@ -61,13 +62,16 @@ func (s *Server) isReady() bool {
 }
 
 // attend registers, then sends heartbeats until one fails.
-func (s *Server) attend(metas *rpc.Metas) error {
-	conn, err := metas.Dial(s.ctx, rpc.Identity{Credential: s.config.Cluster.Credential, Client: s.identity}, timing.Deadline)
+func (s *Server) attend(metas *rpc.Metas, who rpc.Identity) error {
+	conn, err := metas.Dial(s.ctx, who, timing.Deadline)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	defer s.store.EndSnapshots() // the gfmd that took them may be gone
+	if err := s.learnRevocations(conn); err != nil {
+		return err
+	}
 	lease, err := s.register(conn)
 	if err == nil {
 		err = s.introduce(conn)
@@ -79,6 +83,9 @@ func (s *Server) attend(metas *rpc.Metas) error {
 		sent := time.Now()
 		floor := s.gate.drainedFloor()
 		reply, err := rpc.Heartbeat.Call(s.ctx, conn, s.report(floor))
+		if err == nil && reply.GetRevocations() != s.revocations.GetRevision() {
+			err = s.learnRevocations(conn)
+		}
 		if err != nil {
 			return err
 		}
@@ -100,6 +107,17 @@ func (s *Server) attend(metas *rpc.Metas) error {
 			return context.Cause(s.ctx)
 		}
 	}
+}
+
+func (s *Server) learnRevocations(conn *rpc.Conn) error {
+	latest, err := rpc.Revocations.Call(s.ctx, conn, &pb.Empty{})
+	if err != nil {
+		return err
+	}
+	if s.revocations = latest; s.rpc != nil {
+		s.rpc.Refuse(latest)
+	}
+	return nil
 }
 
 func (s *Server) register(conn *rpc.Conn) (lease time.Duration, err error) {

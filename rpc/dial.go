@@ -29,7 +29,7 @@ type dialing struct {
 	roster **pb.Roster
 }
 
-func dial(ctx context.Context, d dialing) (*Conn, error) {
+func dialOnce(ctx context.Context, d dialing) (*Conn, error) {
 	dialed, err := (&net.Dialer{Timeout: timing.Silence}).DialContext(ctx, "tcp", d.address)
 	if err != nil {
 		return nil, dialError(ctx, err)

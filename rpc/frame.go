@@ -111,6 +111,8 @@ type wire struct {
 	// socket is plain, or TLS over it.
 	socket net.Conn
 	plain  *socket
+	// sealer is set on an encrypted connection to a gfsd.
+	sealer *sealer
 	in     *bufio.Reader
 	// reads rises whenever bytes arrive.
 	reads atomic.Uint64
@@ -220,6 +222,9 @@ func (w *wire) flush(frames, payload []byte) (err error) {
 		w.out = frames
 	}
 	w.count(len(frames) + len(payload))
+	if w.sealer != nil {
+		return w.sealer.flush(frames, payload)
+	}
 	if len(payload) == 0 {
 		_, err = w.socket.Write(frames)
 		return err
@@ -230,11 +235,14 @@ func (w *wire) flush(frames, payload []byte) (err error) {
 	return w.plain.writeBoth(frames, payload)
 }
 
-// flushAtOnce begins a flush on a plain socket, and reports whether finishWrite
+// flushAtOnce begins a flush to a gfsd, and reports whether finishWrite
 // has no more to wait for.
 func (w *wire) flushAtOnce(frames, payload []byte) bool {
 	w.out = frames
 	w.count(len(frames) + len(payload))
+	if w.sealer != nil {
+		return w.sealer.beginFlush(frames, payload)
+	}
 	return w.plain.beginWrite(frames, payload)
 }
 

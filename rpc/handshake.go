@@ -22,17 +22,23 @@ const nonceSize = 16
 type Identity struct {
 	Credential auth.Credential
 	Client     id.Client
+	// Renewal, if set, takes the place of Credential.
+	Renewal Renewal
+	// encrypts is set for one that talks to a gfsd only in private.
+	encrypts bool
 }
 
 // proofs returns what the client and the server each send to show that they
-// know the secret. Both cover everything said so far.
-func proofs(secret []byte, hello *pb.Hello, challenge *pb.Challenge) (client, server []byte) {
+// know the secret. Both cover everything said so far, and the TLS session
+// that was started for the data, if any.
+func proofs(secret, session []byte, hello *pb.Hello, challenge *pb.Challenge) (client, server []byte) {
 	// Spelled out field by field, as the two ends may know different fields.
 	le := binary.LittleEndian
 	said := le.AppendUint64(nil, hello.GetClient())
 	for _, n := range []uint32{hello.GetServer(), hello.GetMinVersion(), hello.GetMaxVersion(), challenge.GetVersion()} {
 		said = le.AppendUint32(said, n)
 	}
+	said = append(said, session...)
 	return auth.MAC(secret, "client", hello.GetNonce(), challenge.GetNonce(), said),
 		auth.MAC(secret, "server", hello.GetNonce(), challenge.GetNonce(), said)
 }
@@ -59,7 +65,7 @@ func (w *wire) expect(want code, m proto.Message) error {
 func (w *wire) greet(who Identity, server id.Server, roster **pb.Roster) error {
 	hello := &pb.Hello{
 		MinVersion: Version, MaxVersion: Version, Claims: who.Credential.Claims,
-		Nonce: id.Bytes(nonceSize), Client: uint64(who.Client), Server: uint32(server),
+		Nonce: id.Bytes(nonceSize), Client: uint64(who.Client), Server: uint32(server), Encrypt: who.encrypts,
 	}
 	if err := w.send(header{code: codeHello}, hello, nil); err != nil {
 		return err
@@ -71,7 +77,14 @@ func (w *wire) greet(who Identity, server id.Server, roster **pb.Roster) error {
 	if challenge.GetVersion() != Version {
 		return fault.New(syscall.EPROTO, "the server chose protocol version %d; this build speaks version %d", challenge.GetVersion(), Version)
 	}
-	mine, theirs := proofs(who.Credential.Secret, hello, challenge)
+	if hello.Encrypt && !challenge.GetEncrypt() {
+		return fault.New(syscall.EPROTO, "the server does not encrypt")
+	}
+	session, err := w.encryptIf(challenge.GetEncrypt(), false)
+	if err != nil {
+		return err
+	}
+	mine, theirs := proofs(who.Credential.Secret, session, hello, challenge)
 	if err := w.send(header{code: codeProof}, &pb.Proof{Mac: mine}, nil); err != nil {
 		return err
 	}
@@ -89,7 +102,7 @@ func (w *wire) greet(who Identity, server id.Server, roster **pb.Roster) error {
 
 // challenge is the server's half, up to the point where the client has proved
 // itself. It returns the server's own proof, which ends the handshake.
-func (w *wire) challenge(self id.Server, keys auth.Keys) (*pb.Hello, *pb.Claims, *pb.Proof, error) {
+func (w *wire) challenge(self id.Server, keys auth.Keys, encrypt bool) (*pb.Hello, *pb.Claims, *pb.Proof, error) {
 	hello, answer := new(pb.Hello), new(pb.Proof)
 	if err := w.expect(codeHello, hello); err != nil {
 		return nil, nil, nil, err
@@ -105,14 +118,18 @@ func (w *wire) challenge(self id.Server, keys auth.Keys) (*pb.Hello, *pb.Claims,
 	if err != nil {
 		return nil, nil, nil, fault.New(syscall.EACCES, "%v", err)
 	}
-	challenge := &pb.Challenge{Version: Version, Nonce: id.Bytes(nonceSize)}
+	challenge := &pb.Challenge{Version: Version, Nonce: id.Bytes(nonceSize), Encrypt: encrypt || hello.GetEncrypt() && self != 0}
 	if err := w.send(header{code: codeReply}, challenge, nil); err != nil {
 		return nil, nil, nil, err
 	}
-	if err := w.expect(codeProof, answer); err != nil {
+	session, err := w.encryptIf(challenge.Encrypt, true)
+	if err == nil {
+		err = w.expect(codeProof, answer)
+	}
+	if err != nil {
 		return nil, nil, nil, err
 	}
-	theirs, mine := proofs(secret, hello, challenge)
+	theirs, mine := proofs(secret, session, hello, challenge)
 	if !hmac.Equal(answer.GetMac(), theirs) {
 		return nil, nil, nil, fault.New(syscall.EACCES, "the credential was refused: it is not one of this cluster's")
 	}

@@ -33,6 +33,8 @@ type LinkOptions struct {
 	Ports int
 	// QueuePairs is how many each of those has: 2.
 	QueuePairs int
+	// Encrypt insists on encryption, which rules out RDMA. A gfsd may insist too.
+	Encrypt bool
 	// Congestion is TCP's congestion control: DefaultCongestion.
 	Congestion string
 	// Deadline bounds one call: timing.Deadline.
@@ -44,6 +46,9 @@ type LinkOptions struct {
 func (o LinkOptions) Check() error {
 	if o.InlineBelow < 0 || o.DynamicFrom < 0 || o.ArenaSize < 0 || o.PinBudget < 0 || o.Ports < 0 || o.QueuePairs < 0 || o.Deadline < 0 {
 		return errors.New("sizes and times cannot be negative")
+	}
+	if o.Encrypt && o.Transport == RDMA {
+		return errors.New("encryption rules out RDMA: choose one of the two")
 	}
 	if o.QueuePairs > maxQueuePairs {
 		return fmt.Errorf("a port has at most %d queue pairs", maxQueuePairs)
@@ -83,6 +88,7 @@ func NewLinks(who Identity, o LinkOptions) *Links {
 	o.Congestion = cmp.Or(o.Congestion, DefaultCongestion)
 	o.Deadline = cmp.Or(o.Deadline, timing.Deadline)
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
+	who.encrypts = o.Encrypt
 	ls := &Links{options: o, who: who, pins: newPins(o.PinBudget), devices: newDevices(), links: map[id.Server]*Link{}}
 	ls.ctx, ls.cancel = context.WithCancel(context.Background())
 	ls.running.Go(func() { timing.Every(ls.ctx, pinIdle/2, ls.pins.sweep) })

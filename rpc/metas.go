@@ -89,7 +89,7 @@ func (m *Metas) Dial(ctx context.Context, who Identity, deadline time.Duration) 
 			return c, err
 		}
 	}
-	address, err := m.find(ctx, all, who.Credential, "")
+	address, err := m.find(ctx, all, who, "")
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +99,7 @@ func (m *Metas) Dial(ctx context.Context, who Identity, deadline time.Duration) 
 func (m *Metas) connect(ctx context.Context, address string, who Identity, deadline time.Duration) (*Conn, error) {
 	c, self, err := m.greet(ctx, address, who, deadline)
 	if self != "" {
-		go m.watch(c, self, who.Credential)
+		go m.watch(c, self, who)
 	}
 	return c, err
 }
@@ -129,7 +129,7 @@ func (m *Metas) greet(ctx context.Context, address string, who Identity, deadlin
 //
 // Each question is from a client of its own: two addresses may be one server,
 // where a client's new connection ends its last.
-func (m *Metas) find(ctx context.Context, addresses []string, credential auth.Credential, except string) (string, error) {
+func (m *Metas) find(ctx context.Context, addresses []string, who Identity, except string) (string, error) {
 	type answer struct {
 		from int
 		err  error
@@ -142,7 +142,7 @@ func (m *Metas) find(ctx context.Context, addresses []string, credential auth.Cr
 	for i, address := range addresses {
 		asking.Go(func() {
 			for ctx.Err() == nil {
-				c, self, err := m.greet(ctx, address, Identity{Credential: credential, Client: id.Random[id.Client]()}, timing.Silence)
+				c, self, err := m.greet(ctx, address, Identity{Credential: who.Credential, Renewal: who.Renewal, Client: id.Random[id.Client]()}, timing.Silence)
 				if err == nil {
 					if c.Close(); self != "" && self == except {
 						err = errStandby
@@ -162,6 +162,9 @@ func (m *Metas) find(ctx context.Context, addresses []string, credential auth.Cr
 		case a := <-answers:
 			if failures[a.from] = a.err; a.err == nil {
 				return addresses[a.from], nil
+			}
+			if errors.Is(a.err, syscall.EKEYREVOKED) { // which only the active one says, and no other would take back
+				return "", a.err
 			}
 		case <-ctx.Done():
 			return "", ctx.Err()
@@ -194,7 +197,7 @@ func summary(failures []error) error {
 
 // watch looks for another active gfmd while c's is quiet, and closes c if there is
 // one. Waiting for timing.Silence alone would outlast the takeover.
-func (m *Metas) watch(c *Conn, self string, credential auth.Credential) {
+func (m *Metas) watch(c *Conn, self string, who Identity) {
 	ctx, cancel := context.WithCancel(context.Background())
 	go func() {
 		<-c.closed
@@ -206,7 +209,7 @@ func (m *Metas) watch(c *Conn, self string, credential auth.Credential) {
 			heard, seen = time.Now(), c.wire.reads.Load()
 		} else if time.Since(heard) > doubt {
 			others := slices.DeleteFunc(m.addresses(), func(a string) bool { return a == self })
-			if _, err := m.find(ctx, others, credential, self); err == nil {
+			if _, err := m.find(ctx, others, who, self); err == nil {
 				c.fail(errors.New("another gfmd has taken over"))
 			}
 		}

@@ -144,6 +144,14 @@ var (
 	Dump      = method[pb.DumpRequest, pb.DumpReply](142, "dump", polls|waits)
 )
 
+// Calls about credentials: from an administrator, and from a gfsd.
+var (
+	Issue       = method[pb.IssueRequest, pb.IssueReply](136, "issue", 0)
+	Revoke      = method[pb.RevokeRequest, pb.Empty](137, "revoke", waits)
+	Credentials = method[pb.CredentialsRequest, pb.CredentialsReply](138, "credentials", polls)
+	Revocations = method[pb.Empty, pb.Revocations](139, "revocations", polls)
+)
+
 // Calls about cloud trees.
 var (
 	CloudAdd    = method[pb.CloudAddRequest, pb.Empty](144, "cloud_add", waits)

@@ -105,7 +105,7 @@ func (p *Peer) run() {
 
 func (p *Peer) handshake() error {
 	_ = p.wire.socket.SetDeadline(time.Now().Add(timing.Stall))
-	hello, claims, proof, err := p.wire.challenge(p.server.options.ID, p.server.options.Keys())
+	hello, claims, proof, err := p.wire.challenge(p.server.options.ID, p.server.options.Keys(), p.server.options.Encrypt)
 	if err != nil {
 		return err
 	}
@@ -114,7 +114,9 @@ func (p *Peer) handshake() error {
 	if p.Is(pb.Role_ROLE_SERVER) {
 		p.class, p.wire.sent = serverClass, &p.server.toServers
 	}
-	p.server.enter(p)
+	if err := p.server.enter(p); err != nil {
+		return err
+	}
 	if shared := p.server.options.Shared; shared != nil {
 		proof.Roster = shared.Roster()
 	}

@@ -49,6 +49,9 @@ func (s *rdmaServer) prepare(d *device) error {
 }
 
 func (s *Server) setUpRDMA(r *Request, theirs *pb.Rail) (*pb.Rail, error) {
+	if r.wire.sealer != nil {
+		return nil, errEncrypted
+	}
 	if err := s.offers(RDMA); err != nil {
 		return nil, err
 	}

@@ -156,6 +156,8 @@ func (p *Peer) write(h header, m proto.Message, payload []byte, file FileRange) 
 	switch {
 	case err != nil:
 		p.server.options.Log.Error("cannot encode a reply", "error", err)
+	case file.Length > 0 && w.sealer != nil:
+		err = w.flushCopy(frame, file)
 	case file.Length > 0:
 		err = w.flushFile(frame, file)
 	default:

@@ -55,6 +55,8 @@ type ServerOptions struct {
 	Shared Shared
 	// VerifyGrant is set for a gfsd. It checks a grant as a peer presents it.
 	VerifyGrant func(peer *Peer, token []byte) (*pb.Grant, error)
+	// Encrypt has a gfsd encrypt every connection, and not just those that ask for it.
+	Encrypt bool
 	// Links, if set, are the server's own, which Inspect describes.
 	Links *Links
 	// Transport limits the one-sided transports on offer.
@@ -85,10 +87,11 @@ type Server struct {
 	// toServers counts the bytes sent to peers with the server role.
 	toServers atomic.Uint64
 
-	mu        sync.Mutex
-	peers     map[*Peer]struct{}
-	strangers []*Peer
-	lanes     map[lane]*Peer
+	mu          sync.Mutex
+	peers       map[*Peer]struct{}
+	strangers   []*Peer
+	lanes       map[lane]*Peer
+	revocations *pb.Revocations
 }
 
 // lane is a place for one connection at a time.
@@ -166,9 +169,14 @@ func (s *Server) admit(ctx context.Context, socket *socket) *Peer {
 	return p
 }
 
-// enter gives p its lane, once the connection that had it has finished.
-func (s *Server) enter(p *Peer) {
+// enter gives p its lane, once the connection that had it has finished. It
+// refuses a revoked credential under the lock, so that Refuse misses none.
+func (s *Server) enter(p *Peer) error {
 	s.mu.Lock()
+	if err := auth.Admit(s.revocations, p.Claims); err != nil {
+		s.mu.Unlock()
+		return err
+	}
 	s.recognise(p)
 	previous := s.lanes[p.lane]
 	s.lanes[p.lane] = p
@@ -177,6 +185,7 @@ func (s *Server) enter(p *Peer) {
 		previous.Close()
 		<-previous.finished
 	}
+	return nil
 }
 
 func (s *Server) recognise(p *Peer) {

@@ -81,7 +81,7 @@ func (a *app) root() *cobra.Command {
 	}{
 		{"Servers and mounts:", a.withSettings(a.up(), a.gfmd(), a.gfsd(), a.mount())},
 		{"Files:", []*cobra.Command{a.put(), a.get(), a.ls(), a.cat(), a.stat(), a.mkdir(), a.rm(), a.mv(), a.df()}},
-		{"Administration:", []*cobra.Command{a.status(), a.top(), a.doctor(), a.where(), a.policy(), a.quota(), a.fsck(), a.drain(), a.rebalance(), a.meta(), a.prefetch()}},
+		{"Administration:", []*cobra.Command{a.status(), a.top(), a.doctor(), a.where(), a.policy(), a.quota(), a.credential(), a.fsck(), a.drain(), a.rebalance(), a.meta(), a.prefetch()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: g.title, Title: g.title})
 		for _, cmd := range g.commands {

@@ -49,6 +49,9 @@ func (a *app) mount() *cobra.Command {
 		if daemon && !child {
 			return startDaemon(ctx)
 		}
+		if cluster.Credential.Stated().GetReadOnly() {
+			_ = options.Set("ro") // so that programs can tell before they try
+		}
 		// By its source, mount -a knows that a line of fstab is done.
 		if child && os.Geteuid() == 0 && filepath.IsAbs(a.configFile) {
 			options.Source = a.configFile

@@ -90,6 +90,13 @@ func checkMeta(c gfmd.Config) error {
 	return errors.Join(checkDumps(c.Dumps), checkPlace(c.Dir, c.Listen))
 }
 
+func checkData(c gfsd.Config) error {
+	if c.Encrypt && c.Transport == rpc.RDMA {
+		return usage("--encrypt rules out RDMA, so it cannot go with --transport rdma")
+	}
+	return asUsage(errors.Join(c.Transport.Check(), c.Prefetch.Check()))
+}
+
 func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 	c.Floor = gfsd.AutoFloor
 	flags.StringVar((*string)(&c.Transport), "transport", string(rpc.Auto), "what to offer beside tcp: auto (all that work), shm, rdma, or tcp for nothing")
@@ -99,6 +106,7 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 	flags.Var((*size.Bytes)(&c.SnapshotSpace), "snapshot-space", "the space kept for copy-on-write while the cluster has cloud trees")
 	flags.Lookup("snapshot-space").DefValue = "10%, at most 16 GiB"
 	flags.BoolVar(&c.Salvage, "salvage", false, "join with data of a cluster whose metadata is lost, for fsck to keep")
+	flags.BoolVar(&c.Encrypt, "encrypt", false, "encrypt all connections to and from a gfsd; this rules out RDMA")
 	flags.BoolVar(&c.DirectIO, "direct-io", false, "keep chunk data out of the page cache, for fast NVMe")
 	flags.StringVar(&c.Congestion, "congestion", rpc.DefaultCongestion, "TCP congestion control of data sockets")
 	prefetchFlags(flags, &c.Prefetch)
@@ -152,7 +160,7 @@ func (a *app) gfsd() *cobra.Command {
 		if len(dirs) > 0 {
 			c.Dir = slices.Min(dirs) // empty if any is
 		}
-		if err := errors.Join(checkPlace(c.Dir, c.Listen), asUsage(c.Transport.Check()), asUsage(c.Prefetch.Check())); err != nil {
+		if err := errors.Join(checkPlace(c.Dir, c.Listen), checkData(c)); err != nil {
 			return err
 		}
 		if c.Cluster, err = a.cluster(); err != nil {

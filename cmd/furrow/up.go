@@ -42,7 +42,7 @@ func (a *app) up() *cobra.Command {
 	u := &allInOne{ended: make(chan struct{}, 2)}
 	cmd := a.command("up --dir DIR", "Run a whole cluster in one process", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		options, err := a.mountOptions(u.options)
-		if err = errors.Join(err, checkMeta(u.meta), asUsage(u.data.Transport.Check()), asUsage(u.data.Prefetch.Check())); err != nil {
+		if err = errors.Join(err, checkMeta(u.meta), checkData(u.data)); err != nil {
 			return err
 		}
 		if u.servers < 1 || u.servers > maxUpServers {

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	sample = Cluster{[]string{"a:1", "[::1]:2"}, "sha256:" + strings.Repeat("ab", 32), auth.Keys{{Id: 1}}.Issue(&pb.Claims{Id: 7})}
+	sample = Cluster{[]string{"a:1", "[::1]:2"}, "sha256:" + strings.Repeat("ab", 32), auth.Keys{{Id: 1}}.Issue(&pb.Claims{Id: 7}), ""}
 	secret = sample.Credential.Text()
 	text   = "version = 1\ngfmd = ['a:1', '[::1]:2']\nca = '" + sample.CA + "'\ncredential = '" + secret + "'\n"
 )
@@ -28,8 +28,10 @@ func TestSaveAndLoad(t *testing.T) {
 		t.Errorf("got %v, %v", info, err)
 	}
 	t.Setenv(Variable, path)
+	want := sample
+	want.Path = path
 	for _, name := range []string{path, ""} {
-		if got, err := Load(name); err != nil || !reflect.DeepEqual(got, sample) {
+		if got, err := Load(name); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("Load(%q) = %v, %v", name, got, err)
 		}
 	}

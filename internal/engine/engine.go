@@ -92,7 +92,7 @@ func Dial(ctx context.Context, cluster config.Cluster, o Options) (*Engine, erro
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
 	o.BufferMemory = cmp.Or(o.BufferMemory, 256<<20)
 	e := &Engine{
-		options: o, metas: rpc.NewMetas(cluster.Addresses, cluster.CA), who: rpc.Identity{Credential: cluster.Credential, Client: id.Random[id.Client]()},
+		options: o, metas: rpc.NewMetas(cluster.Addresses, cluster.CA), who: rpc.Identity{Renewal: cluster.Renewal(), Client: id.Random[id.Client]()},
 		buffers: pool.New(o.BufferMemory), nodes: map[id.Ino]*node{}, releasing: make(chan struct{}, 1),
 	}
 	e.host, _ = os.Hostname()

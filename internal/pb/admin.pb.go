@@ -528,8 +528,10 @@ type HeartbeatReply struct {
 	// The cluster has cloud trees, so space is to be kept for their snapshots.
 	Snapshots bool `protobuf:"varint,2,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
 	// The addresses of every gfmd, where they share a store.
-	Gfmd          []string `protobuf:"bytes,3,rep,name=gfmd,proto3" json:"gfmd,omitempty"`
-	Moment        *Moment  `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
+	Gfmd []string `protobuf:"bytes,3,rep,name=gfmd,proto3" json:"gfmd,omitempty"`
+	// The revision of the Revocations.
+	Revocations   uint64  `protobuf:"fixed64,4,opt,name=revocations,proto3" json:"revocations,omitempty"`
+	Moment        *Moment `protobuf:"bytes,15,opt,name=moment,proto3" json:"moment,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -583,6 +585,13 @@ func (x *HeartbeatReply) GetGfmd() []string {
 		return x.Gfmd
 	}
 	return nil
+}
+
+func (x *HeartbeatReply) GetRevocations() uint64 {
+	if x != nil {
+		return x.Revocations
+	}
+	return 0
 }
 
 func (x *HeartbeatReply) GetMoment() *Moment {
@@ -1975,11 +1984,12 @@ const file_internal_pb_admin_proto_rawDesc = "" +
 	"\adamaged\x18\x03 \x03(\v2\x11.furrow.ChunkNameR\adamaged\x12)\n" +
 	"\atraffic\x18\x04 \x01(\v2\x0f.furrow.TrafficR\atraffic\x12\x1c\n" +
 	"\ttransport\x18\x05 \x01(\tR\ttransport\x12\x14\n" +
-	"\x05aside\x18\x0f \x01(\bR\x05aside\"\x80\x01\n" +
+	"\x05aside\x18\x0f \x01(\bR\x05aside\"\xa2\x01\n" +
 	"\x0eHeartbeatReply\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12\x1c\n" +
 	"\tsnapshots\x18\x02 \x01(\bR\tsnapshots\x12\x12\n" +
-	"\x04gfmd\x18\x03 \x03(\tR\x04gfmd\x12&\n" +
+	"\x04gfmd\x18\x03 \x03(\tR\x04gfmd\x12 \n" +
+	"\vrevocations\x18\x04 \x01(\x06R\vrevocations\x12&\n" +
 	"\x06moment\x18\x0f \x01(\v2\x0e.furrow.MomentR\x06moment\"\xf6\x01\n" +
 	"\fServerStatus\x12 \n" +
 	"\x04peer\x18\x01 \x01(\v2\f.furrow.PeerR\x04peer\x12\x12\n" +

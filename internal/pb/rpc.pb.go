@@ -281,9 +281,15 @@ type Claims struct {
 	Key   uint32                 `protobuf:"varint,2,opt,name=key,proto3" json:"key,omitempty"`
 	Role  Role                   `protobuf:"varint,3,opt,name=role,proto3,enum=furrow.Role" json:"role,omitempty"`
 	// The one identity that a user credential acts as.
-	Uid           uint32   `protobuf:"varint,4,opt,name=uid,proto3" json:"uid,omitempty"`
-	Gid           uint32   `protobuf:"varint,5,opt,name=gid,proto3" json:"gid,omitempty"`
-	Groups        []uint32 `protobuf:"varint,6,rep,packed,name=groups,proto3" json:"groups,omitempty"`
+	Uid    uint32   `protobuf:"varint,4,opt,name=uid,proto3" json:"uid,omitempty"`
+	Gid    uint32   `protobuf:"varint,5,opt,name=gid,proto3" json:"gid,omitempty"`
+	Groups []uint32 `protobuf:"varint,6,rep,packed,name=groups,proto3" json:"groups,omitempty"`
+	// Rises with each rotation. The id stays, and with it leases and grants.
+	Generation uint32 `protobuf:"varint,7,opt,name=generation,proto3" json:"generation,omitempty"`
+	ReadOnly   bool   `protobuf:"varint,8,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	SquashRoot bool   `protobuf:"varint,9,opt,name=squash_root,json=squashRoot,proto3" json:"squash_root,omitempty"`
+	// The inode of the directory that the holder is kept within; zero for none.
+	Top           uint64 `protobuf:"varint,10,opt,name=top,proto3" json:"top,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -360,6 +366,34 @@ func (x *Claims) GetGroups() []uint32 {
 	return nil
 }
 
+func (x *Claims) GetGeneration() uint32 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *Claims) GetReadOnly() bool {
+	if x != nil {
+		return x.ReadOnly
+	}
+	return false
+}
+
+func (x *Claims) GetSquashRoot() bool {
+	if x != nil {
+		return x.SquashRoot
+	}
+	return false
+}
+
+func (x *Claims) GetTop() uint64 {
+	if x != nil {
+		return x.Top
+	}
+	return 0
+}
+
 type Key struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -422,7 +456,9 @@ type Hello struct {
 	// A connection replaces the earlier one of the same client and credential.
 	Client uint64 `protobuf:"fixed64,5,opt,name=client,proto3" json:"client,omitempty"`
 	// The gfsd that the client means to reach; 0 for gfmd.
-	Server        uint32 `protobuf:"varint,6,opt,name=server,proto3" json:"server,omitempty"`
+	Server uint32 `protobuf:"varint,6,opt,name=server,proto3" json:"server,omitempty"`
+	// The client insists on encryption, from a gfsd.
+	Encrypt       bool `protobuf:"varint,7,opt,name=encrypt,proto3" json:"encrypt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -499,10 +535,19 @@ func (x *Hello) GetServer() uint32 {
 	return 0
 }
 
+func (x *Hello) GetEncrypt() bool {
+	if x != nil {
+		return x.Encrypt
+	}
+	return false
+}
+
 type Challenge struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Version       uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
-	Nonce         []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Version uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Nonce   []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// TLS starts after this message, and the proofs cover its session.
+	Encrypt       bool `protobuf:"varint,3,opt,name=encrypt,proto3" json:"encrypt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -549,6 +594,13 @@ func (x *Challenge) GetNonce() []byte {
 		return x.Nonce
 	}
 	return nil
+}
+
+func (x *Challenge) GetEncrypt() bool {
+	if x != nil {
+		return x.Encrypt
+	}
+	return false
 }
 
 type Proof struct {
@@ -935,17 +987,25 @@ const file_internal_pb_rpc_proto_rawDesc = "" +
 	"\x05errno\x18\x01 \x01(\rR\x05errno\x12#\n" +
 	"\x05fault\x18\x02 \x01(\x0e2\r.furrow.FaultR\x05fault\x12\x14\n" +
 	"\x05cause\x18\x03 \x01(\fR\x05cause\x12\x16\n" +
-	"\x06server\x18\x04 \x01(\rR\x06server\"\x88\x01\n" +
+	"\x06server\x18\x04 \x01(\rR\x06server\"\xf8\x01\n" +
 	"\x06Claims\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\rR\x03key\x12 \n" +
 	"\x04role\x18\x03 \x01(\x0e2\f.furrow.RoleR\x04role\x12\x10\n" +
 	"\x03uid\x18\x04 \x01(\rR\x03uid\x12\x10\n" +
 	"\x03gid\x18\x05 \x01(\rR\x03gid\x12\x16\n" +
-	"\x06groups\x18\x06 \x03(\rR\x06groups\"-\n" +
+	"\x06groups\x18\x06 \x03(\rR\x06groups\x12\x1e\n" +
+	"\n" +
+	"generation\x18\a \x01(\rR\n" +
+	"generation\x12\x1b\n" +
+	"\tread_only\x18\b \x01(\bR\breadOnly\x12\x1f\n" +
+	"\vsquash_root\x18\t \x01(\bR\n" +
+	"squashRoot\x12\x10\n" +
+	"\x03top\x18\n" +
+	" \x01(\x04R\x03top\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xa7\x01\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xc1\x01\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
 	"minVersion\x12\x1f\n" +
@@ -954,10 +1014,12 @@ const file_internal_pb_rpc_proto_rawDesc = "" +
 	"\x06claims\x18\x03 \x01(\fR\x06claims\x12\x14\n" +
 	"\x05nonce\x18\x04 \x01(\fR\x05nonce\x12\x16\n" +
 	"\x06client\x18\x05 \x01(\x06R\x06client\x12\x16\n" +
-	"\x06server\x18\x06 \x01(\rR\x06server\";\n" +
+	"\x06server\x18\x06 \x01(\rR\x06server\x12\x18\n" +
+	"\aencrypt\x18\a \x01(\bR\aencrypt\"U\n" +
 	"\tChallenge\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x14\n" +
-	"\x05nonce\x18\x02 \x01(\fR\x05nonce\"A\n" +
+	"\x05nonce\x18\x02 \x01(\fR\x05nonce\x12\x18\n" +
+	"\aencrypt\x18\x03 \x01(\bR\aencrypt\"A\n" +
 	"\x05Proof\x12\x10\n" +
 	"\x03mac\x18\x01 \x01(\fR\x03mac\x12&\n" +
 	"\x06roster\x18\x02 \x01(\v2\x0e.furrow.RosterR\x06roster\"R\n" +

@@ -34,6 +34,10 @@ type Op struct {
 	groupsOmitted bool
 	// unsure is set once an answer has depended on omitted groups.
 	unsure bool
+	limits
+	// Holds, if set, reports whether the caller has a file open. Under a subtree,
+	// only that shows whose a file without a name is.
+	Holds IsOpen
 }
 
 // As runs do on behalf of whoever a request's header and credential name.
@@ -42,6 +46,7 @@ func As(tx *record.Tx, claims *pb.Claims, h *pb.Header, do func(*Op) error) erro
 	if claims.GetRole() == pb.Role_ROLE_USER {
 		o = &Op{Tx: tx, uid: claims.GetUid(), gid: claims.GetGid(), groups: claims.GetGroups(), confined: true}
 	}
+	o.limit(claims)
 	err := do(o)
 	if o.unsure {
 		return fault.Of(fault.NeedGroups, "the caller's groups are needed")
@@ -49,7 +54,10 @@ func As(tx *record.Tx, claims *pb.Claims, h *pb.Header, do func(*Op) error) erro
 	if err == nil && tx.ChangesReadOnly() {
 		return syscall.EROFS
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return o.overstepped()
 }
 
 func (o *Op) isRoot() bool { return o.uid == 0 }
@@ -104,8 +112,11 @@ func (o *Op) directory(ino uint64) (*record.Inode, error) {
 }
 
 // Reach refuses an inode that a confined caller has named by number, but has no
-// path to. For other callers a kernel has walked one.
+// path to. For other callers a kernel has walked one. Nobody reaches out of a subtree.
 func (o *Op) Reach(n *record.Inode) error {
+	if !o.sees(n) {
+		return unseen(n)
+	}
 	if !o.confined || n.Ino() == id.Root || o.AnyParent(n, func(p *pb.Parent) bool { return o.searchable(id.Ino(p.Dir)) }) {
 		return nil
 	}

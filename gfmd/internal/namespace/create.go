@@ -144,7 +144,7 @@ func (o *Op) Open(q *pb.OpenRequest, fresh id.Ino) (n, dir *record.Inode, err er
 	if q.Write {
 		want |= acl.Write
 	}
-	if q.Write && o.Journal(n).GetReadOnly() {
+	if q.Write && (o.readOnly || o.Journal(n).GetReadOnly()) {
 		return nil, nil, syscall.EROFS
 	}
 	return n, nil, o.may(n, want)

@@ -45,7 +45,7 @@ func (o *Op) find(dirIno uint64, name []byte) (*slot, error) {
 		return nil, err
 	}
 	s, entry := &slot{dir: dir, name: name}, new(pb.EntryRecord)
-	if o.Get(record.EntryKey(dir.Ino(), name), entry) {
+	if o.Get(record.EntryKey(dir.Ino(), name), entry) && !o.hides(dir.Ino(), id.Ino(entry.Ino)) {
 		s.cookie = entry.Cookie
 		s.child, err = o.Inode(id.Ino(entry.Ino))
 	}
@@ -193,7 +193,7 @@ func (o *Op) absent(trail []*pb.Link) error {
 func (o *Op) checkTrail(trail []*pb.Link) error {
 	for _, link := range trail {
 		entry := new(pb.EntryRecord)
-		if !o.Get(record.EntryKey(id.Ino(link.Dir), link.Name), entry) || entry.Ino != link.Ino {
+		if !o.Get(record.EntryKey(id.Ino(link.Dir), link.Name), entry) || entry.Ino != link.Ino || !o.seesLink(link) {
 			return syscall.ESTALE
 		}
 	}
@@ -251,7 +251,7 @@ func (o *Op) mayLink(n *record.Inode) bool {
 // Link gives an inode another name.
 func (o *Op) Link(q *pb.LinkRequest) (*pb.ChangeReply, error) {
 	n, err := o.Inode(id.Ino(q.Ino))
-	if err != nil {
+	if err != nil || !o.sees(n) {
 		return nil, syscall.ENOENT
 	}
 	s, err := o.find(q.Dir, q.Name)

@@ -18,6 +18,9 @@ const maxPage = 1024
 // made. A name that exists throughout a listing appears in it exactly once.
 func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
 	reply, withAttrs, after := new(pb.ReadDirReply), false, q.After
+	// Above a subtree, a directory shows only the entry with the cookie only.
+	var above bool
+	var only uint64
 	err := db.Run(ctx, func(tx *record.Tx) error {
 		return As(tx, claims, q.Header, func(o *Op) error {
 			dir, err := o.Inode(id.Ino(q.Dir))
@@ -27,24 +30,31 @@ func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDir
 			case !dir.IsDir():
 				return syscall.ENOTDIR
 			}
+			if above, only = o.isAbove(dir), 0; o.way[dir.Ino()] != nil {
+				only = o.way[dir.Ino()].Parents[0].Cookie
+			}
 			reply.Parent = uint64(max(dir.Parent(), id.Root))
 			withAttrs = q.WithAttrs && o.allowed(dir, acl.Execute)
 			if err := cmp.Or(o.Reach(dir), o.may(dir, acl.Read)); err != nil || len(q.AfterName) == 0 {
 				return err
 			}
 			entry := new(pb.EntryRecord)
-			if checkName(q.AfterName) != nil || !o.Get(record.EntryKey(dir.Ino(), q.AfterName), entry) {
+			if checkName(q.AfterName) != nil || !o.Get(record.EntryKey(dir.Ino(), q.AfterName), entry) || o.hides(dir.Ino(), id.Ino(entry.Ino)) {
 				return syscall.ENOENT
 			}
 			after = entry.Cookie
 			return nil
 		})
 	})
-	if err != nil || after == math.MaxUint64 {
+	if err != nil || after == math.MaxUint64 || above && after >= only {
 		return reply, err
 	}
 	listing, limit := record.Listing(id.Ino(q.Dir)), int(min(q.Limit, maxPage))
-	pairs, err := db.Scan(ctx, record.Under(listing, after+1), record.End(listing), limit+1)
+	from, end := record.Under(listing, after+1), record.End(listing)
+	if above {
+		from, end = record.Under(listing, only), record.Under(listing, only+1)
+	}
+	pairs, err := db.Scan(ctx, from, end, limit+1)
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,12 @@ import (
 // VisiblePath returns a file's path if the caller could have found it by listing
 // directories, and otherwise nil.
 func (o *Op) VisiblePath(ino id.Ino) []byte {
-	for n := o.PeekInode(ino); n != nil; {
+	n := o.PeekInode(ino)
+	// The path is that of the first name, which must itself lie in the subtree.
+	if n != nil && o.top != 0 && !o.inside(n.Parent()) {
+		return nil
+	}
+	for n != nil {
 		if n = o.PeekInode(n.Parent()); n == nil || !o.allowed(n, acl.Read|acl.Execute) {
 			break
 		}

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/furrowfs/furrow/internal/auth"
 	"github.com/furrowfs/furrow/internal/config"
@@ -79,7 +78,7 @@ func (e *exam) gfmd(ctx context.Context, c config.Cluster) []*pb.ServerStatus {
 	case err == nil:
 	case strings.Contains(err.Error(), auth.ErrWrongCluster.Error()):
 		e.note(credential, "", Fault, err.Error(), "correct the address in "+e.ConfigFile+", or "+copyConfig)
-	case errors.Is(err, syscall.EACCES):
+	case errors.Is(err, syscall.EACCES), errors.Is(err, syscall.EKEYREVOKED):
 		e.noteError(credential, "", Fault, err, copyConfig)
 	case errors.Is(err, syscall.EPROTO):
 		e.note(gfmd, "", Fault, err.Error(), "run the same release of Furrow on all hosts")
@@ -97,9 +96,7 @@ func (e *exam) gfmd(ctx context.Context, c config.Cluster) []*pb.ServerStatus {
 			e.note(gfmd, m.Address, Warning, "down, so it cannot take over", "start it again; its log says why it stopped")
 		}
 	}
-	claims := new(pb.Claims)
-	_ = proto.Unmarshal(c.Credential.Claims, claims) // gfmd has accepted them
-	e.ok(credential, "", "accepted, with the role %s", strings.ToLower(strings.TrimPrefix(claims.Role.String(), "ROLE_")))
+	e.ok(credential, "", "accepted, with the role %s", strings.ToLower(strings.TrimPrefix(c.Credential.Stated().GetRole().String(), "ROLE_")))
 	e.compareClocks("gfmd", func() (*pb.Inspection, error) { return engine.Call(ctx, client, rpc.Inspect, &pb.Empty{}) }, true)
 	if len(status.Servers) == 0 {
 		e.note(gfsd, "", Fault, "the cluster has no gfsd, so it cannot store data", "start one: furrow gfsd --dir DIR")
@@ -174,6 +171,8 @@ func (e *exam) transfer(ctx context.Context, link *rpc.Link, picked rpc.LinkStat
 	switch {
 	case !e.hasRDMA && (picked.Transport == rpc.RDMA || e.NeedRDMA):
 		fix = "mend RDMA on this host first, as said above"
+	case strings.Contains(s.Transport, "--encrypt"):
+		fix = "encryption rules out RDMA: to have that, start the gfsd without --encrypt"
 	case strings.Contains(s.Transport, "started with"):
 		fix = "start the gfsd with --transport auto"
 	case !strings.HasPrefix(s.Transport, "rdma"):
@@ -191,7 +190,7 @@ func (e *exam) transfer(ctx context.Context, link *rpc.Link, picked rpc.LinkStat
 	case err != nil:
 		e.noteError(transfer, name, Fault, err, "compare the MTUs of both hosts and the switches, and see the gfsd's log")
 		return ""
-	case picked.Transport == rpc.TCP && (e.NeedRDMA || e.hasRDMA):
+	case picked.Transport == rpc.TCP && (e.NeedRDMA || e.hasRDMA && !strings.Contains(s.Transport, "--encrypt")):
 		if strings.Contains(picked.Reason, "locked-memory") {
 			fix = "on the side that is named, " + raiseMemlock
 		}
