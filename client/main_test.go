@@ -74,7 +74,7 @@ func errOf[T any](_ T, err error) error { return err }
 func TestLinksNoServerCode(t *testing.T) {
 	tc.NeedCommands(t, "go")
 	linked := string(tc.Must(exec.Command("go", "list", "-deps", ".").Output())(t))
-	for _, heavy := range []string{"pebble", "go-fuse", "gonum", "aws-sdk", "furrow/gfmd", "furrow/gfsd"} {
+	for _, heavy := range []string{"pebble", "pgx", "etcd", "grpc", "go-fuse", "gonum", "aws-sdk", "furrow/gfmd", "furrow/gfsd"} {
 		if strings.Contains(linked, heavy) {
 			t.Errorf("a program that imports client links %s", heavy)
 		}

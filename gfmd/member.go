@@ -3,11 +3,14 @@ package gfmd
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"os"
 	"sync"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
@@ -146,14 +149,28 @@ func (m *Member) setServer(s *Server) {
 	m.server = s
 }
 
-// peekCluster returns nil while the store has no cluster.
+// peekCluster returns nil while the store has no cluster. A standby that could not
+// take over says so now, and not when it is needed.
 func (m *Member) peekCluster(ctx context.Context) (*pb.ClusterRecord, error) {
-	value, found, err := m.site.Peek(ctx, []byte(record.ClusterKey))
-	if err != nil || !found {
+	format, cluster := new(pb.FormatRecord), new(pb.ClusterRecord)
+	if found, err := m.peek(ctx, record.FormatKey, format); !found {
 		return nil, err
 	}
-	cluster := new(pb.ClusterRecord)
-	return cluster, txn.Decode(record.ClusterKey, value, cluster)
+	if format.Version != record.Format {
+		return nil, fmt.Errorf("the metadata store has format version %d; this build reads version %d", format.Version, record.Format)
+	}
+	if found, err := m.peek(ctx, record.ClusterKey, cluster); !found {
+		return nil, err
+	}
+	return cluster, nil
+}
+
+func (m *Member) peek(ctx context.Context, key record.Key, into proto.Message) (found bool, err error) {
+	value, found, err := m.site.Peek(ctx, []byte(key))
+	if err == nil && found {
+		err = txn.Decode(key, value, into)
+	}
+	return found && err == nil, err
 }
 
 // turn is one server's use of the member's listener. Between two turns,

@@ -3,12 +3,14 @@ package failover
 import (
 	"fmt"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/pb"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 	"github.com/furrowfs/furrow/internal/teststore"
 )
@@ -83,4 +85,22 @@ func TestNoFileIsMadeWhileEtcdIsNearlyFull(t *testing.T) {
 		t.Errorf("mkdir: status %d, %s", status, stderr)
 	}
 	c.Run("rm", "-r", "/old")
+}
+
+func TestUnknownFormatsAreRefusedByName(t *testing.T) {
+	t.Parallel()
+	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{})
+	store := etcd.NewStore()
+	c, prefix := spawn(t, store, tc.Flags{}), "furrow/"+path.Base(store)
+	refused := func(want string) {
+		t.Helper()
+		if _, stderr, status := c.Try("gfmd", "--dir", filepath.Join(c.Dir, "old"), "--listen", "127.0.0.1:0", "--store", store); status != 1 || !strings.Contains(stderr, want) {
+			t.Errorf("status %d, want 1 and %q\n%s", status, want, stderr)
+		}
+	}
+	tc.Must(etcd.Client.Put(t.Context(), prefix+"/r#format", string(pb.Marshal(&pb.FormatRecord{Version: 99}))))(t)
+	refused("the metadata store has format version 99")
+	c.Meta.Kill()
+	tc.Must(etcd.Client.Put(t.Context(), prefix+"/head", `1000 {"format":98}`))(t)
+	refused("head has format version 98")
 }

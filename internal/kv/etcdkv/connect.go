@@ -65,6 +65,17 @@ type member struct {
 	client *clientv3.Client
 }
 
+// forget has the next call connect and log in afresh. A member that has restarted
+// can hang on an old token, in place of refusing it.
+func (m *member) forget(c *clientv3.Client) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.client == c {
+		m.client = nil
+		c.Close()
+	}
+}
+
 func (b *backend) url(h sharedkv.Host) string {
 	if b.config.TLS != nil {
 		return "https://" + b.config.Members[h]
@@ -117,6 +128,9 @@ func (b *backend) txn(ctx context.Context, h sharedkv.Host, when []clientv3.Cmp,
 	}
 	impatient := clientv3.NewKVFromKVClient(etcdserverpb.NewKVClient(c.ActiveConnection()), nil)
 	reply, err := impatient.Txn(clientv3.WithRequireLeader(ctx)).If(when...).Then(then...).Commit()
+	if status.Code(err) == codes.Unavailable || errors.Is(err, rpctypes.ErrInvalidAuthToken) || err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		b.members[h].forget(c)
+	}
 	if errors.Is(err, rpctypes.ErrNoSpace) {
 		err = fmt.Errorf("%w; raise --quota-backend-bytes or run etcdctl defrag, and then etcdctl alarm disarm", err)
 	}

@@ -224,7 +224,7 @@ func (w *Writer) Close() error {
 
 // release may fail: the lease then runs out.
 func (w *Writer) release(head Head) {
-	ctx, cancel := context.WithTimeout(context.Background(), w.candidate.Lease)
+	ctx, cancel := context.WithTimeout(context.Background(), min(w.candidate.Lease, timing.Silence))
 	defer cancel()
 	// A renewal that was cut short may get there first.
 	for mine := head.Holder; head.Holder == mine && ctx.Err() == nil; {

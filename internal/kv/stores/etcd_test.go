@@ -85,3 +85,18 @@ func TestEtcdLosingAMemberIsAPause(t *testing.T) {
 	holds(t, w, "k", "third")
 	holds(t, view, "k", "first")
 }
+
+func TestAUserWithItsPrefixAloneIsEnoughAndLogsInAgain(t *testing.T) {
+	t.Parallel()
+	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{Password: "hush", Flags: []string{"--quota-backend-bytes", "100000000"}})
+	w := newProcess(t, strings.Replace(etcd.NewStore(), "://", "://furrow:hush@", 1)).lead(forever, forever)
+	// The second check tells how the first compaction went.
+	time.Sleep(timing.StoreCheck * 3 / 2)
+	tc.Eventually(t, "the store has been checked", func() bool { return w.Health().Quota == 100000000 && len(w.Health().Warnings) == 0 })
+	for _, value := range []string{"first", "second"} {
+		tc.Check(t, set(w, "k", value))
+		etcd.Members[0].Kill()
+		etcd.Members[0].Launch()
+		holds(t, w, "k", value)
+	}
+}
