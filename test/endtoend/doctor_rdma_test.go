@@ -13,10 +13,12 @@ import (
 func TestRDMADoctorTransfersWithEachServer(t *testing.T) {
 	c := Spawn(t, Flags{InMemory: true})
 	c.AddServer("--transport", "tcp")
-	d := Doctor(t, "", "--config", c.ConfigFile)
+	c.AddServer("--encrypt")
+	d := Doctor(t, "", "--config", c.ConfigFile, "--need-rdma")
 	d.Finds("transfer", "s0", "ok", "verified, by rdma")
-	d.Finds("transfer", "s1", "warning", "verified, by tcp", "--transport auto")
-	if d.Faults > 0 {
+	d.Finds("transfer", "s1", "fault", "verified, by tcp", "--transport auto")
+	d.Finds("transfer", "s2", "fault", "the connection is encrypted, which rules out RDMA", "without --encrypt")
+	if d.Faults != 2 {
 		t.Errorf("%+v", d.Findings)
 	}
 }

@@ -26,14 +26,15 @@ func TestFromAGitURL(t *testing.T) {
 	} {
 		t.Setenv(name, value)
 	}
-	// The overlay keeps this version out of the real module cache.
+	// The overlay keeps this version out of the real module cache. It has no tag: the
+	// build cache takes a version to mean one content, which only a commit's hash does.
 	sh(t, `git config --global url.file://%[1]s/repo.insteadOf https://%[2]s; git config --global user.name test; git config --global user.email test
-		git init -q --bare %[1]s/repo; cd ../..; export GIT_DIR=%[1]s/repo GIT_WORK_TREE=.; git add -A; git commit -qm tree; git tag v0.1.0
+		git init -q --bare %[1]s/repo; cd ../..; export GIT_DIR=%[1]s/repo GIT_WORK_TREE=.; git add -A; git commit -qm tree
 		mkdir %[1]s/{upper,work,example}; mount -t overlay overlay -o lowerdir=%[3]q,upperdir=%[1]s/upper,workdir=%[1]s/work %[3]q`, dir, module, cache)
 	binary := Binary()
 	if *full {
 		binary = filepath.Join(dir, "furrow")
-		contains(t, sh(t, "cd /; go install %s/cmd/furrow@latest; %s version", module, binary), "furrow v0.1.0")
+		contains(t, sh(t, "cd /; go install %s/cmd/furrow@latest; %s version", module, binary), "furrow v0.0.0-")
 	} else {
 		sh(t, "cd /; go install -n %s/cmd/furrow@latest", module)
 	}
@@ -45,7 +46,7 @@ func main() { if err := run(context.Background()); err != nil { log.Fatal(err) }
 func run(ctx context.Context) error {
 ` + blocks(t, "README.md", "go")[0] + "}\n"
 	Check(t, os.WriteFile(dir+"/example/main.go", []byte(program), 0o644))
-	linked := sh(t, "cd %s/example; go mod init example; go mod edit -require %s@v0.1.0; go build; ./example; go version -m example", dir, module)
+	linked := sh(t, "cd %s/example; go mod init example; go get %s/client@latest; go build; ./example; go version -m example", dir, module)
 	for _, heavy := range []string{"pebble", "etcd", "pgx", "aws", "go-fuse", "gonum", "prometheus"} {
 		if strings.Contains(linked, heavy) {
 			t.Errorf("a client links %s", heavy)
