@@ -27,3 +27,25 @@ func (f *File) AheadErrors() (errs []error) {
 	}
 	return errs
 }
+
+// PublishAround publishes as the background does, while a write at offset is on
+// its way. It reports whether that was possible without waiting for the write.
+func (f *File) PublishAround(ctx context.Context, offset int64) (bool, error) {
+	n, w := f.node, &write{offset: offset, end: offset + 1}
+	if err := n.order.lock(ctx); err != nil {
+		return false, err
+	}
+	defer n.order.unlock()
+	if err := n.takeOff(ctx, w); err != nil {
+		return false, err
+	}
+	defer func() {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.land(w)
+	}()
+	return n.publishProgress(ctx)
+}
+
+// HoldBackground keeps the background from publishing.
+func (f *File) HoldBackground() { f.node.tending.Store(true) }

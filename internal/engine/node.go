@@ -197,7 +197,7 @@ func (n *node) tend() {
 	} else if publish && n.tending.CompareAndSwap(false, true) {
 		n.engine.spawn(func() {
 			defer n.tending.Store(false)
-			_ = n.flush(n.engine.ctx, quietly) // a failure is kept for the writers
+			n.publishInTime(n.engine.ctx)
 		})
 	}
 }

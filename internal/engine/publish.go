@@ -43,10 +43,15 @@ func (n *node) flush(ctx context.Context, level assurance) error {
 		return n.refusal
 	}
 	err := n.publish(ctx, level, 0)
+	n.noteRefusal(err)
+	return err
+}
+
+// noteRefusal remembers how a flush failed. The caller holds order.
+func (n *node) noteRefusal(err error) {
 	if err != nil && !interrupted(err) {
 		n.gaveUp, n.refusal = time.Now(), err
 	}
-	return err
 }
 
 // finish flushes a file that is still open when the engine closes.
@@ -110,7 +115,7 @@ func (n *node) publish(ctx context.Context, level assurance, minSize int64) erro
 	for first := true; first || len(all) > 0; first = false {
 		q.Extents, q.Sync = all[:min(len(all), extentsAtOnce)], level == synced && first
 		all = all[len(q.Extents):]
-		if err := n.send(ctx, q); err != nil {
+		if err := n.withToken(ctx, func() error { return n.send(ctx, q) }); err != nil {
 			if !interrupted(err) && (q.Mtime != nil || len(q.Extents) > 0) {
 				n.discard(err)
 			}
@@ -141,10 +146,7 @@ func (n *node) unpublished(level assurance, minSize int64) *pb.PublishRequest {
 		// What follows a write that failed would show that write as a hole.
 		x.length = int(max(min(int64(x.length), n.failedFrom-n.start(index)), 0))
 		if x.length > 0 || x.punched || check {
-			q.Extents = append(q.Extents, &pb.Extent{
-				Index: uint64(index), Id: x.under.Id, Cuts: x.under.Cuts, Losses: x.under.Losses,
-				Length: uint32(x.length), Blocks: uint32(x.blocks), Punched: x.punched,
-			})
+			q.Extents = append(q.Extents, x.encode(index, x.length))
 		}
 	}
 	if n.failedFrom != never {
@@ -154,19 +156,27 @@ func (n *node) unpublished(level assurance, minSize int64) *pb.PublishRequest {
 	if q.Mtime == nil && len(q.Extents) == 0 && minSize == 0 && level != synced && level != asking {
 		return nil
 	}
-	slices.SortFunc(q.Extents, func(a, b *pb.Extent) int { return cmp.Compare(a.Index, b.Index) })
+	slices.SortFunc(q.Extents, byIndex)
 	return q
 }
 
+func (x *extent) encode(index id.Index, length int) *pb.Extent {
+	return &pb.Extent{
+		Index: uint64(index), Id: x.under.Id, Cuts: x.under.Cuts, Losses: x.under.Losses,
+		Length: uint32(length), Blocks: uint32(x.blocks), Punched: x.punched,
+	}
+}
+
+func byIndex(a, b *pb.Extent) int { return cmp.Compare(a.Index, b.Index) }
+
+// send makes one publication. The caller holds order and fetching.
 func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
 	var reply *pb.PublishReply
 	asked := time.Now()
-	err := n.withToken(ctx, func() error {
-		return n.through(q.Mtime != nil || q.MinSize > 0, func(handle uint64) (err error) {
-			q.Handle = handle
-			reply, err = call(ctx, n.engine, rpc.Publish, q, nil)
-			return err
-		})
+	err := n.through(q.Mtime != nil || q.MinSize > 0, func(handle uint64) (err error) {
+		q.Handle = handle
+		reply, err = call(ctx, n.engine, rpc.Publish, q, nil)
+		return err
 	})
 	if err != nil {
 		return err
@@ -178,9 +188,11 @@ func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
 		index := id.Index(sent.Index)
 		if x := n.extents[index]; x != nil {
 			if l := n.layouts[index]; l != nil && n.survives(x.under, l) {
-				l.length = max(l.length, x.length)
+				l.length = max(l.length, min(x.length, int(sent.Length)))
 			}
-			x.length, x.blocks, x.punched = 0, 0, false
+			if x.length <= int(sent.Length) {
+				x.length, x.blocks, x.punched = 0, 0, false
+			}
 		}
 	}
 	// If nobody else has published meanwhile, what is cached stays true.
