@@ -51,6 +51,8 @@ type exchange struct {
 	ended func()
 	// leisurely lets the request wait for company.
 	leisurely bool
+	// diverted says that the reply's payload went elsewhere than to Receive.
+	diverted bool
 }
 
 func (x *exchange) end() {
@@ -78,6 +80,7 @@ type Conn struct {
 	// a lone caller reads its own; such a caller waits in midFrame instead.
 	reading        sync.Mutex
 	idle, midFrame *ready.Waiter
+	diversion      diversion
 	// callers counts those who wait for a call that the server does not hold, and
 	// started the calls that nobody need wait for.
 	callers, started atomic.Int32
@@ -195,9 +198,9 @@ func (c *Conn) start(x *exchange, alone bool) (callID, error) {
 	}
 	call, err := c.sendLocked(x)
 	if early && err != nil {
-		c.handBack(nil)
+		c.handBack(nil, nil)
 	} else if early || err == nil && alone && c.takeOver() {
-		c.handBack(x)
+		c.handBack(x, nil)
 	}
 	return call, err
 }

@@ -74,19 +74,30 @@ func (l *Link) send(ctx context.Context, x *exchange) error {
 	if err != nil {
 		return err
 	}
-	payload := x.Send
-	if x.Receive != nil {
-		payload = x.Receive
-	}
+	payload := x.payload()
 	if options := &l.links.options; len(payload) >= options.InlineBelow && options.Transport != TCP {
 		if done, err := l.oneSided(ctx, c, x, payload); done {
 			return err
 		}
 	}
 	if err = c.conn.do(ctx, x); err == nil {
-		l.links.moved[BySocket].Add(uint64(len(payload)))
+		l.links.count(BySocket, x.Data)
 	}
 	return err
+}
+
+func (d Data) payload() []byte {
+	if d.Receive != nil {
+		return d.Receive
+	}
+	return d.Send
+}
+
+// count notes a completed call. The socket counts what it sends itself.
+func (ls *Links) count(w Way, d Data) {
+	if ls.moved[w].Add(uint64(len(d.payload()))); w != BySocket {
+		ls.sent.Add(uint64(len(d.Send)))
+	}
 }
 
 // oneSided reports false if the call is to go on the socket after all.
@@ -122,8 +133,7 @@ func (l *Link) oneSided(ctx context.Context, c *channel, x *exchange, payload []
 	switch err = c.conn.do(ctx, x); {
 	case err == nil:
 		copy(x.Receive, e.standIn)
-		l.links.moved[e.way].Add(uint64(len(payload)))
-		l.links.sent.Add(uint64(len(x.Send)))
+		l.links.count(e.way, x.Data)
 	case fault.KindOf(err) == fault.Transport, !c.alive():
 		// Only this cuts the server off from the memory that is about to be released.
 		c.drop(r, err)

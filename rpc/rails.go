@@ -68,14 +68,7 @@ func newChannel(ls *Links, server string, conn *Conn) *channel {
 	return c
 }
 
-func (c *channel) alive() bool {
-	select {
-	case <-c.conn.closed:
-		return false
-	default:
-		return true
-	}
-}
+func (c *channel) alive() bool { return !isClosed(c.conn.closed) }
 
 // close returns once the server can reach no more of this process's memory.
 func (c *channel) close() {

@@ -49,9 +49,18 @@ func (c *Conn) takeOver() bool {
 	return true
 }
 
+// diversion is where the reader wants one call's payload.
+type diversion struct {
+	x    *exchange
+	to   []byte
+	used bool
+}
+
 // handBack reads replies until x, if set, has its own or other callers have come.
-func (c *Conn) handBack(x *exchange) {
+// It reports whether x's payload went to buf, which may be nil.
+func (c *Conn) handBack(x *exchange, buf []byte) (diverted bool) {
 	defer c.reading.Unlock()
+	c.diversion = diversion{x: x, to: buf}
 	var err error
 	for err == nil {
 		// What has left the socket for a buffer would not wake receive.
@@ -69,6 +78,8 @@ func (c *Conn) handBack(x *exchange) {
 	} else if c.callers.Load() > 1 {
 		c.rely()
 	}
+	diverted, c.diversion = c.diversion.used, diversion{}
+	return diverted
 }
 
 // rely has receive read the next reply as soon as it comes.
@@ -133,7 +144,11 @@ func (c *Conn) readReply(h *header, x *exchange) error {
 	if err := w.readMessage(h, maxMessage, x.reply); err != nil {
 		return err
 	}
-	_, err := io.ReadFull(w.in, x.Receive[:due])
+	into := x.Receive[:due]
+	if d := &c.diversion; d.x == x && due > 0 && len(d.to) == due {
+		into, d.used, x.diverted = d.to, true, true
+	}
+	_, err := io.ReadFull(w.in, into)
 	return err
 }
 

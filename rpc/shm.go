@@ -161,7 +161,7 @@ func (a *shmArena) enlarge(slab []byte) {
 func (a *shmArena) take() (slab []byte, release func()) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.isClosed() {
+	if isClosed(a.closed) {
 		return nil, nil
 	}
 	offset := a.free[len(a.free)-1]
@@ -179,16 +179,7 @@ func (a *shmArena) take() (slab []byte, release func()) {
 // closed one may be another's by now.
 func (a *shmArena) offsetOf(buf []byte) (offset uint64, inside bool) {
 	offset = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(buf))) - uintptr(unsafe.Pointer(unsafe.SliceData(a.memory.B))))
-	return offset, offset < uint64(len(a.memory.B)) && !a.isClosed()
-}
-
-func (a *shmArena) isClosed() bool {
-	select {
-	case <-a.closed:
-		return true
-	default:
-		return false
-	}
+	return offset, offset < uint64(len(a.memory.B)) && !isClosed(a.closed)
 }
 
 func (a *shmArena) drop() {
@@ -200,7 +191,7 @@ func (a *shmArena) drop() {
 func (a *shmArena) close() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if !a.isClosed() {
+	if !isClosed(a.closed) {
 		close(a.closed)
 		a.drop()
 	}

@@ -88,6 +88,8 @@ func newSocket(c net.Conn, congestion string) (*socket, error) {
 	if congestion != "" {
 		_ = unix.SetsockoptString(own, unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion)
 	}
+	// What the peer is not ready for waits better in the caller's buffer than in a copy.
+	_ = unix.SetsockoptInt(own, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, MaxPayload)
 	s := &socket{local: c.LocalAddr(), remote: c.RemoteAddr()}
 	if s.Descriptor, err = ready.Adopt(own); err != nil {
 		return nil, err

@@ -50,14 +50,12 @@ func (l *Link) prompt(payload []byte) (*channel, *window, bool) {
 
 // Start makes the call if it is Prompt and that takes no waiting, and otherwise
 // returns nil. There is one attempt. ended gets its result on the goroutine that
-// reads the connection, and must not wait for anything.
+// reads the connection, and must not wait for anything. It is told whether the
+// payload went to the buffer of a Divert.
 //
 // After a failure, the server may still write to a Receive that is from Lend.
-func (m Method[Q, R]) Start(l *Link, request Q, data Data, haste Haste, ended func(R, error)) *Started {
-	payload := data.Send
-	if data.Receive != nil {
-		payload = data.Receive
-	}
+func (m Method[Q, R]) Start(l *Link, request Q, data Data, haste Haste, ended func(reply R, diverted bool, err error)) *Started {
+	payload := data.payload()
 	c, w, prompt := l.prompt(payload)
 	if !prompt {
 		return nil
@@ -72,15 +70,12 @@ func (m Method[Q, R]) Start(l *Link, request Q, data Data, haste Haste, ended fu
 	x := &exchange{code: m.code, traits: m.traits, request: request, reply: reply, Data: data, window: w}
 	x.ended = func() {
 		c.conn.started.Add(-1)
-		switch <-c.conn.slots; {
-		case x.err != nil:
-		case w == nil:
-			l.links.moved[BySocket].Add(uint64(len(payload)))
-		default:
-			l.links.moved[ByShm].Add(uint64(len(payload)))
-			l.links.sent.Add(uint64(len(data.Send)))
+		if <-c.conn.slots; x.err == nil && w == nil {
+			l.links.count(BySocket, data)
+		} else if x.err == nil {
+			l.links.count(ByShm, data)
 		}
-		ended(reply, fault.Blame(x.err, l.peer.Load()))
+		ended(reply, x.diverted, fault.Blame(x.err, l.peer.Load()))
 	}
 	if !c.conn.wire.writing.TryLock() {
 		<-c.conn.slots
@@ -98,19 +93,25 @@ func (m Method[Q, R]) Start(l *Link, request Q, data Data, haste Haste, ended fu
 
 // Attend must come before any wait for the call's end, or that may come a few
 // milliseconds late. It reads replies itself for a moment, where that is faster.
-func (s *Started) Attend() {
+func (s *Started) Attend() { s.Divert(nil) }
+
+// Divert is Attend for a caller that would copy all of the call's Receive to buf.
+// If the payload is still on the socket, it goes straight there instead, and the
+// call has ended. Divert reports whether that is so, and never uses buf later.
+func (s *Started) Divert(buf []byte) (diverted bool) {
 	if s == nil || isClosed(s.x.done) {
-		return
+		return false
 	}
 	c := s.conn
 	c.wire.plain.push()
 	defer c.callers.Add(-1)
 	if c.callers.Add(1) == 1 && c.takeOver() {
-		c.handBack(s.x)
+		diverted = c.handBack(s.x, buf)
 	}
 	if !isClosed(s.x.done) {
 		c.rely()
 	}
+	return diverted
 }
 
 // Lend returns MaxPayload bytes that the server can use in place, or nil if it

@@ -9,12 +9,13 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/sums"
 )
 
 // startWrite starts a write where that can be done, and otherwise makes it.
 func (c *memoryClient) startWrite(p []byte, offset int, haste Haste, ended chan<- error) *Started {
 	q := &pb.WriteRequest{Offset: uint32(offset)}
-	call := Write.Start(c.link, q, Data{Grant: c.grant, Send: p}, haste, func(_ *pb.WriteReply, err error) { ended <- err })
+	call := Write.Start(c.link, q, Data{Grant: c.grant, Send: p}, haste, func(_ *pb.WriteReply, _ bool, err error) { ended <- err })
 	if call == nil {
 		go func() { ended <- c.write(context.Background(), p, offset) }()
 	}
@@ -90,7 +91,7 @@ func TestLentMemoryMovesInPlaceAndLeavesRoomForCalls(t *testing.T) {
 	}
 	read := func() *Started {
 		q := &pb.ReadRequest{Length: MaxPayload}
-		return Read.Start(c.link, q, Data{Grant: c.grant, Receive: loans[1].B}, AtOnce, func(_ *pb.ReadReply, err error) { ended <- err })
+		return Read.Start(c.link, q, Data{Grant: c.grant, Receive: loans[1].B}, AtOnce, func(_ *pb.ReadReply, _ bool, err error) { ended <- err })
 	}
 	if read() == nil || <-ended != nil || !bytes.Equal(loans[1].B, data) {
 		t.Fatal("the read was not started, failed, or gave other data")
@@ -107,5 +108,28 @@ func TestLentMemoryMovesInPlaceAndLeavesRoomForCalls(t *testing.T) {
 	// A loan outlasts its connection.
 	if err := c.write(context.Background(), loans[0].B[1:], 0); err != nil || !s.holds(data[1:]) {
 		t.Errorf("the data is not there, or: %v", err)
+	}
+}
+
+func TestADivertedPayloadReachesExactlyOneBuffer(t *testing.T) {
+	s := startMemoryServer(t, "127.0.0.1", Auto)
+	c, data := s.client(t, LinkOptions{Transport: TCP}), id.Bytes(smallPayload)
+	if err := c.write(t.Context(), data, 0); err != nil {
+		t.Fatal(err)
+	}
+	for i := range 300 {
+		own, other, ended := make([]byte, len(data)), make([]byte, len(data)-i%2), make(chan bool, 1)
+		q := &pb.ReadRequest{Length: smallPayload}
+		call := Read.Start(c.link, q, Data{Grant: c.grant, Receive: own}, AtOnce, func(_ *pb.ReadReply, diverted bool, _ error) { ended <- diverted })
+		diverted := call.Divert(other)
+		if told := <-ended; told != diverted || diverted && len(other) < len(data) {
+			t.Fatalf("for a buffer of %d bytes, Divert says %v and the call %v", len(other), diverted, told)
+		}
+		if diverted {
+			own, other = other, own
+		}
+		if !bytes.Equal(own, data) || !sums.IsZero(other[:sums.BlockSize]) {
+			t.Fatalf("diverted %v: the data is in the wrong place", diverted)
+		}
 	}
 }

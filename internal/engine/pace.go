@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/furrowfs/furrow/internal/ready"
-	"github.com/furrowfs/furrow/rpc"
 )
 
 const (
@@ -39,12 +38,12 @@ type window struct {
 func (w *window) bytes() int64 { return (narrowWindow() + w.extra.Load()/16) * Unit }
 
 // awaitUnit waits for a transfer that a stream cannot go on without.
-func (n *node) awaitUnit(ctx context.Context, call *rpc.Started, done <-chan struct{}) error {
+func (n *node) awaitUnit(ctx context.Context, attend func(), done <-chan struct{}) error {
 	if isClosed(done) {
 		return nil
 	}
 	start := time.Now()
-	call.Attend()
+	attend()
 	if err := await(ctx, done); err != nil {
 		return err
 	}

@@ -14,17 +14,26 @@ import (
 // bufferFor returns a buffer for count bytes at offset, or nil if there is no
 // room. A large one is, if possible, memory that the server uses in place.
 func (n *node) bufferFor(offset int64, count int) *pool.Buffer {
-	index, _ := n.locate(offset)
-	n.mu.Lock()
-	l := n.layouts[index]
-	n.mu.Unlock()
-	if count > Unit/2 && l != nil && len(l.Replicas) > 0 {
-		if b := n.engine.links.To(l.source()).Lend(); b != nil {
-			b.B = b.B[:count]
+	if count > Unit/2 {
+		if b := n.borrowBuffer(offset, count); b != nil {
 			return b
 		}
 	}
 	return n.engine.buffers.TryGet(count)
+}
+
+// borrowBuffer returns memory that is shared with the server for offset, if there is any.
+func (n *node) borrowBuffer(offset int64, count int) (b *pool.Buffer) {
+	index, _ := n.locate(offset)
+	n.mu.Lock()
+	l := n.layouts[index]
+	n.mu.Unlock()
+	if l != nil && len(l.Replicas) > 0 {
+		if b = n.engine.links.To(l.source()).Lend(); b != nil {
+			b.B = b.B[:count]
+		}
+	}
+	return b
 }
 
 // startWrite reports whether it has taken w on.
@@ -37,7 +46,7 @@ func (n *node) startWrite(w *write, haste rpc.Haste) bool {
 	var started *rpc.Started
 	if data, link := w.data(), n.engine.links.To(c.Replicas[0]); link.Prompt(data) {
 		q := &pb.WriteRequest{Offset: uint32(inner), Sums: sums.Compute(data, inner)}
-		started = rpc.Write.Start(link, q, rpc.Data{Grant: c.token, Send: data}, haste, func(reply *pb.WriteReply, err error) {
+		started = rpc.Write.Start(link, q, rpc.Data{Grant: c.token, Send: data}, haste, func(reply *pb.WriteReply, _ bool, err error) {
 			if err == nil {
 				n.settle(w, receipt{c.layout, inner + len(data), int(reply.Blocks)}, nil)
 				return
@@ -62,8 +71,10 @@ func (n *node) startRead(b *block) bool {
 		return false
 	}
 	q := &pb.ReadRequest{Offset: uint32(inner), Length: uint32(len(into))}
-	b.call = rpc.Read.Start(n.engine.links.To(c.source()), q, rpc.Data{Grant: c.token, Receive: into}, rpc.AtOnce, func(reply *pb.ReadReply, err error) {
-		if err == nil && sums.List(reply.Sums).Matches(into, inner) {
+	b.call = rpc.Read.Start(n.engine.links.To(c.source()), q, rpc.Data{Grant: c.token, Receive: into}, rpc.AtOnce, func(reply *pb.ReadReply, diverted bool, err error) {
+		if err == nil && diverted {
+			b.unchecked = reply.Sums
+		} else if err == nil && sums.List(reply.Sums).Matches(into, inner) {
 			b.filled = len(into)
 		}
 		close(b.ready)

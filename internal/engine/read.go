@@ -12,6 +12,8 @@ type View struct {
 	parts  [maxParts][]byte
 	blocks [maxParts]*block
 	count  int
+	// copies says that the caller needs the data in its own buffer.
+	copies bool
 }
 
 // maxParts is how many blocks one read can be served from.
@@ -38,7 +40,7 @@ func (v *View) Release() {
 
 // ReadAt fills p. It comes back short, without an error, only at the end of the file.
 func (f *File) ReadAt(ctx context.Context, p []byte, offset int64) (count int, err error) {
-	var v View
+	v := View{copies: true}
 	if err = f.Read(ctx, p, offset, &v); v.blocks[0] == nil {
 		return v.Len(), err
 	}
@@ -67,7 +69,7 @@ func (f *File) Read(ctx context.Context, p []byte, offset int64, v *View) error 
 	p = p[:min(int64(whole), size-offset)]
 	f.watch.count(len(p))
 	if buffered {
-		if served, err := f.readAhead(ctx, offset, len(p), size, generation, v); served || err != nil {
+		if served, err := f.readAhead(ctx, p, offset, size, generation, v); served || err != nil {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/sums"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -27,8 +28,10 @@ type block struct {
 	// filled is less than the range if the read failed, or met the end of the file.
 	filled int
 	err    error
-	ready  chan struct{}
-	users  atomic.Int32
+	// unchecked is the sums of data that went straight to a reader, and left the block empty.
+	unchecked sums.List
+	ready     chan struct{}
+	users     atomic.Int32
 	// unread is guarded by stream.mu; so is setting call, if it was started promptly.
 	unread int64
 	call   *rpc.Started
@@ -54,6 +57,16 @@ type stream struct {
 	// used is cleared by each sweep for idle streams.
 	used bool
 	idle time.Duration
+	// diverted says that the latest read came straight from the socket.
+	diverted atomic.Bool
+}
+
+// reach is how far to run ahead. What waits in a socket takes no room in the processor's cache.
+func (s *stream) reach(w *window) int64 {
+	if s.diverted.Swap(false) {
+		return max(w.bytes(), 2*narrowWindow()*Unit)
+	}
+	return w.bytes()
 }
 
 func (s *stream) dropLocked() {
@@ -102,14 +115,15 @@ func (s *stream) follow(offset, end int64, generation uint64, window int64) bool
 }
 
 // readAhead serves a read from blocks, if it is part of a run and that works out.
-func (f *File) readAhead(ctx context.Context, offset int64, count int, size int64, generation uint64, v *View) (served bool, err error) {
-	s, end := &f.stream, offset+int64(count)
+func (f *File) readAhead(ctx context.Context, p []byte, offset, size int64, generation uint64, v *View) (served bool, err error) {
+	s, end := &f.stream, offset+int64(len(p))
+	reach := s.reach(&f.node.window)
 	s.mu.Lock()
-	if !s.follow(offset, end, generation, f.node.window.bytes()) || f.closed.Load() {
+	if !s.follow(offset, end, generation, reach) || f.closed.Load() {
 		s.mu.Unlock()
 		return false, nil
 	}
-	f.extend(offset, min(s.next+min(s.run, f.node.window.bytes()), size), size)
+	f.extend(offset, min(s.next+min(s.run, reach), size), size)
 	at := offset
 	for _, b := range s.blocks {
 		if at < end && b.offset <= at && at < b.end && v.count < maxParts {
@@ -126,7 +140,18 @@ func (f *File) readAhead(ctx context.Context, offset int64, count int, size int6
 		if start.IsZero() && !isClosed(b.ready) {
 			start = time.Now()
 		}
-		served = served && f.node.awaitUnit(ctx, b.call, b.ready) == nil && b.offset+int64(b.filled) >= min(end, b.end)
+		diverted, attend := false, b.call.Attend
+		if v.copies && b.offset == offset && b.end == end {
+			attend = func() { diverted = b.call.Divert(p) }
+		}
+		served = served && f.node.awaitUnit(ctx, attend, b.ready) == nil
+		if served && diverted && b.unchecked.Matches(p, int(offset%f.node.chunkSize)) {
+			v.Release()
+			v.parts[0], v.count = p, 1
+			s.diverted.Store(true)
+			return true, nil
+		}
+		served = served && b.offset+int64(b.filled) >= min(end, b.end)
 		// After a failure the reader asks for itself, which may miss the damage,
 		// unless it has already waited out the servers.
 		if !served && !start.IsZero() && isClosed(b.ready) && time.Since(start) > f.node.engine.options.Deadline/2 {

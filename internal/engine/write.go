@@ -41,21 +41,19 @@ func (w *write) overlaps(offset, end int64) bool { return w != nil && w.offset <
 // WriteAt writes all of p, or returns an error. Small writes are gathered, and a
 // failure to store them shows in a later write, Flush, Sync or Close.
 func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) (int, error) {
-	if err := f.usable(f.writable); err != nil || len(p) == 0 {
-		return 0, err
-	}
-	t := turn{order: f.node.order}
-	defer t.end()
-	return f.write(ctx, &t, p, offset)
+	return f.writeInTurn(ctx, turn{order: f.node.order}, p, offset)
 }
 
 // WriteFrom is WriteAt for a caller that has no more use for the scratch buffer
 // that p lies in, if any, and that calls Push afterwards.
 func (f *File) WriteFrom(ctx context.Context, scratch *pool.Buffer, p []byte, offset int64) (int, error) {
+	return f.writeInTurn(ctx, turn{order: f.node.order, scratch: scratch, pushes: true}, p, offset)
+}
+
+func (f *File) writeInTurn(ctx context.Context, t turn, p []byte, offset int64) (int, error) {
 	if err := f.usable(f.writable); err != nil || len(p) == 0 {
 		return 0, err
 	}
-	t := turn{order: f.node.order, scratch: scratch, pushes: true}
 	defer t.end()
 	return f.write(ctx, &t, p, offset)
 }
@@ -199,11 +197,15 @@ func (n *node) gather(ctx context.Context, t *turn, p []byte, offset int64) (don
 }
 
 // keep returns p's own memory as a buffer, where p is most of a new write that
-// can grow there to the end of its Unit. Shared memory is better still.
+// can grow there to the end of its Unit. A copy in shared memory is better still.
 func (n *node) keep(t *turn, w *write, p []byte, at int64) *pool.Buffer {
 	room := int(Unit - at%Unit)
-	if w != nil || t.scratch == nil || len(p) <= Unit/2 || len(p) > room || cap(p) < room || n.engine.links.Moved(rpc.ByShm) > 0 {
+	if w != nil || t.scratch == nil || len(p) <= Unit/2 || len(p) > room || cap(p) < room {
 		return nil
+	}
+	if shared := n.borrowBuffer(at, room); shared != nil {
+		copy(shared.B, p)
+		return shared
 	}
 	// A scratch buffer is twice its data, which a wide window cannot afford.
 	if n.window.bytes() > n.engine.options.BufferMemory/8 {
@@ -301,7 +303,7 @@ func (n *node) takeOff(ctx context.Context, w *write) error {
 			return nil
 		}
 		n.mu.Unlock()
-		if err := n.awaitUnit(ctx, blocker.call, blocker.done); err != nil {
+		if err := n.awaitUnit(ctx, blocker.call.Attend, blocker.done); err != nil {
 			return err
 		}
 	}
