@@ -16,13 +16,8 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-const (
-	// A read for another server's pool waits until demand has paused for lull, but at most maxSpareWait.
-	lull         = 2 * time.Millisecond
-	maxSpareWait = 50 * time.Millisecond
-	// warmBytes is how much of a file one call of a warm-up queues.
-	warmBytes = 64 * size.MiB
-)
+// warmBytes is how much of a file one call of a warm-up queues.
+const warmBytes = 64 * size.MiB
 
 type reader = func(*rpc.Request, *pb.ReadRequest) (*pb.ReadReply, error)
 
@@ -45,7 +40,7 @@ func (s *Server) orPooled(fromReplica reader) reader {
 			return s.readPooled(r, q)
 		}
 		if !r.Grant().GetLocal() {
-			s.prefetch.demand.Add(1)
+			s.prefetch.demand.note()
 		}
 		return fromReplica(r, q)
 	}
@@ -94,12 +89,9 @@ func (s *Server) source(grant *pb.Grant, token *rpc.Grant) cache.Source {
 
 // whenSpare lets the reads that someone waits for go first.
 func (s *Server) whenSpare(read reader) reader {
-	demand := &s.prefetch.demand
 	return func(r *rpc.Request, q *pb.ReadRequest) (*pb.ReadReply, error) {
-		for start := time.Now(); demand.Swap(0) > 0 && time.Since(start) < maxSpareWait; {
-			if err := timing.Sleep(r.Context(), lull); err != nil {
-				return nil, err
-			}
+		if err := s.prefetch.demand.awaitLull(r.Context()); err != nil {
+			return nil, err
 		}
 		return read(r, q)
 	}

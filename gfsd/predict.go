@@ -2,6 +2,7 @@ package gfsd
 
 import (
 	"context"
+	"slices"
 	"syscall"
 	"time"
 
@@ -38,22 +39,44 @@ func (s *Server) accessed(r *rpc.Request, q *pb.AccessReport) (*pb.Empty, error)
 		a := prefetch.Access{File: id.Ino(m.GetIno()), Size: max(m.GetSize(), 0), Time: time.Now()}
 		a.Type, a.Sequence = prefetch.TypeOf(string(m.GetJobType())), prefetch.Sequence(m.GetSequence()^uint64(r.Client))
 		if m.Read != nil {
-			p.closed(a, m)
+			s.closed(a, m, q.GetByHost())
 			continue
 		}
 		a.Source = p.opened(a, m)
-		question, wanted := p.element.Observe(a)
-		if question != nil {
+		if question := p.element.Observe(a); question != nil {
 			questions[a.Job] = question // a job's later question outdates its earlier
 		}
-		if wanted != prefetch.NoCopy {
-			s.plan(func(ctx context.Context) { s.copyFrequent(ctx, a, wanted, q.GetByHost()) })
-		}
 	}
-	for _, question := range questions {
-		s.plan(func(ctx context.Context) { s.fetchPredicted(ctx, *question, q.GetByHost()) })
+	for job, question := range questions {
+		s.pursue(job, *question, q.GetByHost())
 	}
 	return &pb.Empty{}, nil
+}
+
+// pursue acts on one question of a job at a time, and then on its latest. Those
+// in between would only fetch the same files, or fetch them too late.
+func (s *Server) pursue(job prefetch.Job, q prefetch.Question, byHost bool) {
+	p := &s.prefetch
+	p.asking.Lock()
+	defer p.asking.Unlock()
+	if _, underway := p.next[job]; underway {
+		p.next[job] = &q
+	} else if s.plan(func() {
+		for q := &q; q != nil; q = p.takeNext(job) {
+			s.fetchPredicted(*q, byHost)
+		}
+	}) {
+		p.next[job] = nil
+	}
+}
+
+func (p *prefetcher) takeNext(job prefetch.Job) (q *prefetch.Question) {
+	p.asking.Lock()
+	defer p.asking.Unlock()
+	if q, p.next[job] = p.next[job], nil; q == nil {
+		delete(p.next, job)
+	}
+	return q
 }
 
 func (p *prefetcher) opened(a prefetch.Access, m *pb.AccessReport_Access) prefetch.Source {
@@ -63,7 +86,9 @@ func (p *prefetcher) opened(a prefetch.Access, m *pb.AccessReport_Access) prefet
 	}
 	switch hit := p.pool.Opened(a.File, m.GetCached()); {
 	case !hit.Found:
-		p.pool.Demand(a.Size)
+		if !m.GetCached() {
+			p.pool.Demand(a.Size)
+		}
 		return prefetch.Remote
 	case !hit.Prefetched:
 		p.frequentHits.Add(1)
@@ -76,59 +101,83 @@ func (p *prefetcher) opened(a prefetch.Access, m *pb.AccessReport_Access) prefet
 	return prefetch.Pooled
 }
 
-// closed frees the link. It takes no reads at all for a file that the client's kernel had cached.
-func (p *prefetcher) closed(a prefetch.Access, m *pb.AccessReport_Access) {
-	if !m.GetCached() {
-		p.pool.Demand(-a.Size)
+// closed frees the link, and counts the read if it was of most of the file. It
+// takes no reads at all for a file that the client's kernel had cached.
+func (s *Server) closed(a prefetch.Access, m *pb.AccessReport_Access, byHost bool) {
+	p, skimmed := &s.prefetch, m.GetRead() < a.Size/2
+	if m.GetCached() {
+		if skimmed && m.GetRead() > 0 && p.pool.Skimmed(a.File) {
+			p.element.Skimmed(a.Type)
+		}
+		return
 	}
-	if m.GetRead() > 0 && m.GetRead() < a.Size/2 {
-		p.element.Skimmed(a.Type, a.File, m.GetCached() && p.pool.Neglected(a.File))
+	if p.pool.Demand(-a.Size); skimmed {
+		return
 	}
-}
-
-// plan runs work in the background, or not at all. Its failures cost only hits.
-func (s *Server) plan(work func(context.Context)) {
-	if p := &s.prefetch; p.plans.TryAcquire(1) {
-		p.planning.Go(func() {
-			defer p.plans.Release(1)
-			ctx, cancel := context.WithTimeout(s.ctx, p.settings.Wait+timing.Silence)
-			defer cancel()
-			work(ctx)
-		})
+	if wanted := p.element.ReadRemotely(a.File, a.Time); wanted != prefetch.NoCopy {
+		s.plan(func() { s.copyFrequent(a.File, wanted, byHost) })
 	}
 }
 
-func (s *Server) copyFrequent(ctx context.Context, a prefetch.Access, wanted prefetch.Copy, byHost bool) {
-	reason, room := cache.Frequent, s.prefetch.settings.Pool/2
+// plan runs work in the background, or reports false. Its failures cost only hits.
+func (s *Server) plan(work func()) bool {
+	p := &s.prefetch
+	if !p.plans.TryAcquire(1) {
+		return false
+	}
+	p.planning.Go(func() {
+		defer p.plans.Release(1)
+		work()
+	})
+	return true
+}
+
+func (s *Server) copyFrequent(file id.Ino, wanted prefetch.Copy, byHost bool) {
+	ctx, cancel := context.WithTimeout(s.ctx, timing.Silence)
+	defer cancel()
+	p := &s.prefetch
+	reason, room := cache.Frequent, p.settings.Pool/2
 	if wanted == prefetch.CopyNext {
 		reason = cache.Promised
 	}
 	chunks, _ := s.locate(ctx, &pb.LocateRequest{
-		Inos: []uint64{uint64(a.File)}, Purpose: pb.LocateRequest_PURPOSE_FREQUENT, FileBytes: room, Bytes: room, ByHost: byHost,
+		Inos: []uint64{uint64(file)}, Purpose: pb.LocateRequest_PURPOSE_FREQUENT, FileBytes: room, Bytes: room, ByHost: byHost,
 	})
 	for _, c := range chunks {
 		if c.source != nil {
-			s.prefetch.pool.Add(c.content, reason, c.source)
+			p.pool.Add(c.content, reason, c.source)
+			p.element.Promised(file)
 		}
 	}
 }
 
-// fetchPredicted is the paper's flow: ask, wait, choose, fetch.
-func (s *Server) fetchPredicted(ctx context.Context, q prefetch.Question, byHost bool) {
+// fetchPredicted is the paper's flow: ask, wait, choose, fetch. Beyond the paper,
+// a node that knows the whole way ahead asks nobody.
+func (s *Server) fetchPredicted(q prefetch.Question, byHost bool) {
 	p := &s.prefetch
-	advisers, err := rpc.Advisers.Call(ctx, p.meta.Load(), &pb.AdvisersRequest{JobType: []byte(q.Type), Ino: uint64(q.Current)})
-	if err != nil {
-		return
+	ctx, cancel := context.WithTimeout(s.ctx, p.settings.Wait+timing.Silence)
+	defer cancel()
+	answers := []prefetch.Answer{p.element.Answer(q, time.Now())}
+	if !q.SettledBy(answers[0]) {
+		advisers, err := rpc.Advisers.Call(ctx, p.meta.Load(), &pb.AdvisersRequest{JobType: []byte(q.Type), Ino: uint64(q.Current)})
+		if err != nil {
+			return
+		}
+		answers = s.ask(ctx, q, answers[0], advisers.GetPeers())
 	}
-	files := p.element.Choose(q, s.ask(ctx, q, advisers.GetPeers()))
+	files := slices.DeleteFunc(p.element.Choose(q, answers), p.pool.Touch)
 	if len(files) == 0 {
 		return
 	}
 	chunks, _ := s.locate(ctx, &pb.LocateRequest{Inos: numbers(files), FileBytes: predictedBytes, Bytes: p.settings.Pool / 2, ByHost: byHost})
 	for _, c := range chunks {
-		if c.GetState() == pb.LocateReply_STATE_RECALLING {
+		switch {
+		case c.GetState() == pb.LocateReply_STATE_RECALLING:
 			p.recalled.Add(int64(c.GetLength()))
-		} else if c.source != nil && !p.element.Passed(q, c.content.Ino) {
+		case c.source == nil:
+		case p.element.Passed(q, c.content.Ino):
+			p.pool.Decline(c.content.Place)
+		default:
 			p.pool.Add(c.content, cache.Predicted, c.source)
 		}
 	}
@@ -136,7 +185,7 @@ func (s *Server) fetchPredicted(ctx context.Context, q prefetch.Question, byHost
 
 // ask returns this node's answer, and those that come in time. Beyond the paper,
 // once a node knows the pair, the rest get only a tenth of that time.
-func (s *Server) ask(ctx context.Context, q prefetch.Question, peers []*pb.Peer) (answers []prefetch.Answer) {
+func (s *Server) ask(ctx context.Context, q prefetch.Question, own prefetch.Answer, peers []*pb.Peer) (answers []prefetch.Answer) {
 	p := &s.prefetch
 	ctx, cancel := context.WithTimeout(ctx, p.settings.Wait)
 	defer cancel()
@@ -151,7 +200,7 @@ func (s *Server) ask(ctx context.Context, q prefetch.Question, peers []*pb.Peer)
 			arrived <- answerOf(reply)
 		})
 	}
-	arrived <- p.element.Answer(q, time.Now())
+	arrived <- own
 	var enough <-chan time.Time
 	for range cap(arrived) {
 		select {

@@ -41,9 +41,11 @@ type prefetcher struct {
 	plans    *semaphore.Weighted
 	planning sync.WaitGroup
 	// meta is the connection on which the server is registered.
-	meta atomic.Pointer[rpc.Conn]
-	// demand counts the reads of replicas that someone on another node waits for.
-	demand atomic.Uint64
+	meta   atomic.Pointer[rpc.Conn]
+	demand demand
+	// next has the jobs for which a question is under way, each with its latest since.
+	asking sync.Mutex
+	next   map[prefetch.Job]*prefetch.Question
 
 	opens, local, hits, lateHits, frequentHits atomic.Uint64
 	recalled                                   atomic.Int64
@@ -67,7 +69,7 @@ func (s *Server) openPrefetcher() (err error) {
 		return err
 	}
 	s.store.LendTo(p.pool.Shed)
-	p.element, p.plans = prefetch.New(p.settings), semaphore.NewWeighted(maxPlans)
+	p.element, p.plans, p.next = prefetch.New(p.settings), semaphore.NewWeighted(maxPlans), map[prefetch.Job]*prefetch.Question{}
 	f, err := os.Open(filepath.Join(s.config.Dir, rulesFile))
 	if err == nil {
 		defer f.Close()
@@ -100,9 +102,10 @@ func (s *Server) closePrefetcher() {
 func (s *Server) saveRules() {
 	p := &s.prefetch
 	if _, changes := p.element.Size(); changes != p.saved {
-		p.saved = changes
 		if err := disk.Replace(disk.OS{}, filepath.Join(s.config.Dir, rulesFile), p.element.Save()); err != nil {
 			s.config.Log.Warn("cannot save the prefetch rules", "error", err)
+		} else {
+			p.saved = changes
 		}
 	}
 }

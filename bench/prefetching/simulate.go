@@ -155,8 +155,8 @@ func (s *simulation) open(e prefetch.Event, now time.Time) open {
 		o.wait, o.moved = n.demand(s.takes(e.File), now, n.queue).Sub(now), a.Size
 	}
 	s.readers.Read(e.File, n.id)
-	question, wanted := n.element.Observe(a)
-	if wanted == prefetch.CopyNow {
+	question := n.element.Observe(a)
+	if a.Source == prefetch.Remote && n.element.ReadRemotely(e.File, a.Time) == prefetch.CopyNow {
 		s.keep(n, e.File, &pooled{arrives: now.Add(o.wait)})
 	}
 	if question == nil {
@@ -164,6 +164,9 @@ func (s *simulation) open(e prefetch.Event, now time.Time) open {
 	}
 	answers := []prefetch.Answer{n.element.Answer(*question, now)}
 	for _, adviser := range s.readers.Advisers(n.id, a.Type, e.File, []id.Server{s.holder(e.File).id}) {
+		if question.SettledBy(answers[0]) {
+			break
+		}
 		answers = append(answers, s.nodes[adviser-1].element.Answer(*question, now))
 	}
 	for _, file := range n.element.Choose(*question, answers) {

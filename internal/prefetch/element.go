@@ -78,6 +78,8 @@ type sequence struct {
 	bets []bet
 	// streak rises with each that came true, and is halved by each surprise.
 	streak int
+	// foreseen says that the latest answers went as far as the rules do: to the end, or a fork.
+	foreseen bool
 }
 
 type reads struct {
@@ -93,35 +95,42 @@ func New(s Settings) *Element {
 	}
 }
 
-// Observe learns from an access. It returns what to ask other nodes, if anything.
-func (e *Element) Observe(a Access) (*Question, Copy) {
+// Observe learns from an open. It returns what to ask other nodes, if anything.
+func (e *Element) Observe(a Access) *Question {
+	if !e.settings.Mode.Predicts() {
+		return nil
+	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	switch mode := e.settings.Mode; {
-	case mode == Off:
-		return nil, NoCopy
-	case mode.Predicts():
-		return e.follow(a), e.count(a)
-	}
-	return nil, e.count(a)
+	return e.follow(a)
 }
 
-func (e *Element) count(a Access) Copy {
-	if a.Source != Remote {
+// ReadRemotely counts a read of most of a file from another node.
+func (e *Element) ReadRemotely(file id.Ino, now time.Time) Copy {
+	if e.settings.Mode == Off {
 		return NoCopy
 	}
-	r, _ := e.reads.Get(a.File)
-	if r.count == 0 || a.Time.Sub(r.since) > e.settings.Recent {
-		r = reads{since: a.Time}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	r, _ := e.reads.Get(file)
+	if r.count == 0 || now.Sub(r.since) > e.settings.Recent {
+		r = reads{since: now}
 	}
 	if r.count++; r.count >= e.settings.CopyAfter {
-		e.reads.Remove(a.File)
+		e.reads.Remove(file)
 		return CopyNow
 	}
-	if e.reads.Add(a.File, r); r.count == e.settings.CopyAfter-1 {
+	if e.reads.Add(file, r); r.count == e.settings.CopyAfter-1 {
 		return CopyNext
 	}
 	return NoCopy
+}
+
+// Promised notes that a file's next read will leave a copy, so its count starts afresh.
+func (e *Element) Promised(file id.Ino) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.reads.Remove(file)
 }
 
 func (e *Element) follow(a Access) *Question {
@@ -157,7 +166,11 @@ func (e *Element) follow(a Access) *Question {
 	ahead, won := s.settle(a.File, account)
 	// What is fetched ahead must not push itself out of the pool.
 	q.Extended, q.Depth = true, int(min(int64(min(2*s.streak, e.settings.Depth)), e.settings.Pool/4/max(a.Size, 1)))
-	if won && ahead >= e.settings.Offer+q.Depth/2 || !account.asks(s.opens) {
+	enough := e.settings.Offer + q.Depth/2
+	if s.foreseen {
+		enough = e.settings.Offer
+	}
+	if won && ahead >= enough || !account.asks(s.opens) {
 		return nil
 	}
 	return q
@@ -175,6 +188,7 @@ func (e *Element) Choose(q Question, answers []Answer) []id.Ino {
 	if e.settings.Mode == Paper {
 		return files
 	}
+	s.foreseen = q.Depth > 0 && !slices.ContainsFunc(answers, q.SettledBy)
 	return s.place(files, e.account(q.Type))
 }
 
@@ -195,17 +209,11 @@ func (e *Element) Passed(q Question, file id.Ino) bool {
 	return ok && s.passed(q, file)
 }
 
-// Skimmed notes that a job read only a small part of a file. That is no reason
-// to copy the file, and if it had been prefetched, that was a waste.
-func (e *Element) Skimmed(job JobType, file id.Ino, prefetched bool) {
+// Skimmed notes that a job read only a small part of a file that was prefetched for it.
+func (e *Element) Skimmed(job JobType) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if r, ok := e.reads.Peek(file); ok && r.count > 0 {
-		e.reads.Add(file, reads{r.count - 1, r.since})
-	}
-	if prefetched {
-		e.account(job).earn(-skimCost)
-	}
+	e.account(job).earn(-skimCost)
 }
 
 // Size returns the number of rules, and a number that rises whenever they change.

@@ -37,6 +37,9 @@ type Answer struct {
 	Path []id.Ino
 }
 
+// SettledBy reports whether an answer goes all the way that the question looks ahead.
+func (q Question) SettledBy(a Answer) bool { return q.Depth > 0 && len(a.Path) >= q.Depth }
+
 // Answer is the paper's algorithm 1.
 func (e *Element) Answer(q Question, now time.Time) (a Answer) {
 	e.mu.Lock()

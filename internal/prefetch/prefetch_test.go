@@ -145,7 +145,7 @@ func TestOnePrefixNamesSecondFilesAndWhatFollows(t *testing.T) {
 
 func TestSupportsAreSummedOverNodes(t *testing.T) {
 	e := element(paper)
-	q, _ := e.Observe(Access{Job: Job{Type: "j"}, File: 'a', Time: noon})
+	q := e.Observe(Access{Job: Job{Type: "j"}, File: 'a', Time: noon})
 	equal(t, e.Choose(*q, []Answer{{Candidates: []Candidate{{1, 5}, {2, 3}}}, {Candidates: []Candidate{{3, 4}, {2, 3}}}, {Candidates: []Candidate{{4, 3.5}}}}), []id.Ino{2, 1, 3})
 }
 
@@ -161,7 +161,7 @@ func (p pair) run(who Job, files []id.Ino) (hits, fetched int) {
 		if p.pool[file] {
 			a.Source, hits = Pooled, hits+1
 		}
-		if q, _ := p.asker.Observe(a); q != nil {
+		if q := p.asker.Observe(a); q != nil {
 			for _, chosen := range p.asker.Choose(*q, []Answer{p.adviser.Answer(*q, noon)}) {
 				p.pool[chosen], fetched = true, fetched+1
 			}
@@ -213,7 +213,7 @@ func TestAJobTypeBacksOffAndRecovers(t *testing.T) {
 		t.Errorf("only %d hits once there is a pattern", hits)
 	}
 	for range 20 {
-		p.asker.Skimmed("j", 'a', true)
+		p.asker.Skimmed("j")
 	}
 	if _, fetched := p.run(Job{Type: "j", Sequence: 2}, files); fetched > 0 {
 		t.Errorf("%d files were fetched for a job type that only skims them", fetched)
@@ -222,13 +222,11 @@ func TestAJobTypeBacksOffAndRecovers(t *testing.T) {
 
 func TestFrequentReadsEarnACopy(t *testing.T) {
 	e := element(func(s *Settings) { s.Mode = History })
-	read := func(hours time.Duration, source Source) Copy {
-		_, wanted := e.Observe(Access{File: 1, Time: noon.Add(hours * time.Hour), Source: source})
-		return wanted
-	}
-	equal(t, []Copy{read(0, Remote), read(25, Remote), read(25, Local), read(26, Remote)}, []Copy{NoCopy, NoCopy, NoCopy, CopyNext})
-	e.Skimmed("", 1, false)
-	equal(t, []Copy{read(27, Remote), read(27, Remote)}, []Copy{CopyNext, CopyNow})
+	read := func(hours time.Duration) Copy { return e.ReadRemotely(1, noon.Add(hours*time.Hour)) }
+	equal(t, []Copy{read(0), read(25), read(26), read(27)}, []Copy{NoCopy, NoCopy, CopyNext, CopyNow})
+	equal(t, []Copy{read(28), read(28)}, []Copy{NoCopy, CopyNext})
+	e.Promised(1)
+	equal(t, read(28), NoCopy)
 }
 
 func TestRulesSurviveSavingUnderOtherSettings(t *testing.T) {
@@ -265,7 +263,7 @@ func churn(e *Element, readers *Readers, from, to int) {
 		if readers.Read(a.File, 1); i%2 == 0 {
 			a.Type = "busy"
 		}
-		if q, _ := e.Observe(a); q != nil {
+		if q := e.Observe(a); q != nil {
 			readers.Advisers(1, a.Type, a.File, nil)
 			e.Choose(*q, []Answer{e.Answer(*q, a.Time)})
 		}
@@ -284,6 +282,7 @@ func TestEverythingIsBounded(t *testing.T) {
 func BenchmarkTenMillionAccesses(b *testing.B) {
 	for b.Loop() {
 		e, readers, done := element(), NewReaders(), 0
+		var full uint64
 		for _, millions := range []int{1, 2, 5, 10} {
 			churn(e, readers, done, millions*1e6)
 			done = millions * 1e6
@@ -291,6 +290,11 @@ func BenchmarkTenMillionAccesses(b *testing.B) {
 			runtime.GC()
 			runtime.ReadMemStats(&stats)
 			b.ReportMetric(float64(stats.HeapAlloc)/(1<<20), fmt.Sprintf("MiB-after-%02dM", millions))
+			if millions == 5 {
+				full = stats.HeapAlloc
+			} else if millions > 5 && stats.HeapAlloc > full+full/20 {
+				b.Errorf("the heap still grows: from %d to %d bytes", full, stats.HeapAlloc)
+			}
 		}
 		runtime.KeepAlive([]any{e, readers})
 	}

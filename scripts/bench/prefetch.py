@@ -8,14 +8,15 @@ after another, reads each file whole, and sleeps for the gaps in the trace. The 
 third of the jobs only teaches. Response is a job's time in open, read and close, and
 traffic is all bytes that reach the nodes, calls and headers included. Each measurement
 gets a fresh cluster on tmpfs, the contenders take turns, and the tables give medians.
-Only random runs mode off. On a host with few cores, GOMAXPROCS=1 keeps the seventeen
-processes from spinning in each other's way.
+Each round generates its jobs from another seed. Only random runs mode off. Mode eager
+is history with a copy on the second read: it shows how much of a gain is mere caching.
 
   jobs    the generated workload of furrow bench prefetch --help, over three days
   hungry  the same with no computing between files
   go      a trace that is recorded first, on a mount that holds Go's source: go build
           of eight packages, --builds times each in random order, with a warm build
-          cache. The gaps include the time that the mount took
+          cache. The gaps include the time that the mount took. Each package is a
+          job type, unless --one-type makes all builds one
   random  generated jobs that read from 2,000 files at random
   memory  the heap of one element over ten million accesses; no cluster
 """
@@ -26,7 +27,8 @@ import random
 import statistics
 import tempfile
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypedDict
@@ -45,6 +47,7 @@ class Event(TypedDict):
     """The fields of a trace's line that matter here."""
 
     node: str
+    job_type: str
     sequence: str
     file: int
 
@@ -94,9 +97,9 @@ class Trace:
             return list(nodes.map(on_node, range(NODES)))
 
 
-def counts(cluster: Cluster) -> tuple[int, int]:
+def counts(cluster: Cluster) -> Counter[str]:
     servers = json.loads(cluster.furrow("prefetch", "status", "--json"))["servers"]
-    return sum(s["hits"] for s in servers), sum(s["opens"] for s in servers)
+    return Counter({name: sum(s[name] for s in servers) for name in ("opens", "hits", "late_hits")})
 
 
 def await_seals(cluster: Cluster, trace: Trace) -> None:
@@ -108,28 +111,31 @@ def await_seals(cluster: Cluster, trace: Trace) -> None:
             time.sleep(0.1)
 
 
-def compare(args: argparse.Namespace, title: str, trace: Trace, modes: Sequence[str]) -> None:
-    samples = Samples()
-    for mode in alternate(modes, args.rounds):
+def compare(args: argparse.Namespace, title: str, from_seed: Callable[[int], Trace], modes: Sequence[str]) -> None:
+    samples, traces = Samples(), [from_seed(args.seed + n) for n in range(args.rounds)]
+    for turn, mode in enumerate(alternate(modes, args.rounds)):
+        trace = traces[turn // len(modes)]
+        flags = ["--prefetch", "history", "--prefetch-copy-after", "2"] if mode == "eager" else ["--prefetch", mode]
         with Cluster(address=GFMD_ADDRESS, flags=["--seal-after", "200ms"]) as cluster:
             for n in range(NODES):
-                cluster.add_server("auto", f"192.0.2.{n + 1}", f"n{n}", ["--prefetch", mode, "--prefetch-pool", args.pool])
+                cluster.add_server("auto", f"192.0.2.{n + 1}", f"n{n}", [*flags, "--prefetch-pool", args.pool])
             trace.replay(cluster, trace.files, "--load")
             await_seals(cluster, trace)
             trace.replay(cluster, trace.teaching)
             bytes_before, before = delivered(), counts(cluster)
             jobs = [job for output in trace.replay(cluster, trace.test) for job in json.loads(output)]
-            traffic, after = delivered() - bytes_before, counts(cluster)
+            traffic, counted = delivered() - bytes_before, counts(cluster) - before
         samples.add("mean response (ms)", mode, 1e3 * statistics.mean(job["response_seconds"] for job in jobs))
         samples.add("mean run time (ms)", mode, 1e3 * statistics.mean(job["run_seconds"] for job in jobs))
         samples.add("traffic (MB)", mode, traffic / 1e6)
-        samples.add("hit ratio (%)", mode, 100 * (after[0] - before[0]) / max(after[1] - before[1], 1))
-    samples.print(f"{title}: {trace.about}; links of {args.rate}, pools of {args.pool}; medians of {args.rounds}",
+        samples.add("hit ratio (%)", mode, 100 * counted["hits"] / max(counted["opens"], 1))
+        samples.add("hits that were still arriving (%)", mode, 100 * counted["late_hits"] / max(counted["hits"], 1))
+    samples.print(f"{title}: {traces[0].about}; links of {args.rate}, pools of {args.pool}; medians of {args.rounds}",
                   modes, [(mode, modes[0]) for mode in modes[1:]])
 
 
-def generated(args: argparse.Namespace, *words: str) -> Trace:
-    return Trace("--jobs", args.jobs, "--days", 3, "--file-size", args.file_size, "--seed", args.seed, *words)
+def generated(args: argparse.Namespace, *words: str) -> Callable[[int], Trace]:
+    return lambda seed: Trace("--jobs", args.jobs, "--days", 3, "--file-size", args.file_size, "--seed", seed, *words)
 
 
 def record_builds(builds: int, seed: int, trace: Path) -> None:
@@ -150,18 +156,22 @@ def record_builds(builds: int, seed: int, trace: Path) -> None:
         stop(cluster.mounts[mount])
 
 
-def recorded(args: argparse.Namespace) -> Trace:
+def recorded(args: argparse.Namespace) -> Callable[[int], Trace]:
     with tempfile.TemporaryDirectory(dir=TMPFS) as scratch:
         path = (args.trace or Path(scratch) / "trace").absolute()
         if not path.exists():
             record_builds(args.builds, args.seed, path)
-        return Trace("--trace", path)
+        trace = Trace("--trace", path)
+    if args.one_type:
+        for event in (*trace.teaching, *trace.test):
+            event["job_type"] = "go"
+    return lambda _seed: trace
 
 
 def main() -> None:
     parser = options(__doc__, ["jobs", "hungry", "go", "random", "memory"])
     parser.set_defaults(rounds=1)
-    add_subset(parser, "--modes", ["off", "history", "paper", "extended"])
+    add_subset(parser, "--modes", ["off", "history", "eager", "paper", "extended"])
     parser.add_argument("--rate", default="100mbit", help="each link's rate, as tc reads it")
     parser.add_argument("--pool", default="32MiB", help="each node's pool")
     parser.add_argument("--jobs", type=positive, default=240, help="generated jobs")
@@ -170,6 +180,7 @@ def main() -> None:
     parser.add_argument("--seed", type=positive, default=1, help="what they, and the order of the builds, come from")
     parser.add_argument("--builds", type=positive, default=4, help="go: builds of each package")
     parser.add_argument("--trace", type=Path, metavar="FILE", help="go: replay this trace; if there is none, record it there")
+    parser.add_argument("--one-type", action="store_true", help="go: give all builds the same job type")
     args = parser.parse_args()
     isolate()
     make_network(args.rate)

@@ -153,7 +153,7 @@ func TestEveryRunIsOneInstant(t *testing.T) {
 	tc.Eventually(t, "enough runs have met writes", func() bool {
 		synced := laps.Load()
 		atLeast[s.sync().Run] = synced
-		return len(atLeast) >= runs && metric(t, s.Meta, "cloud_delayed_writes_total") > 0 && laps.Load() > 3
+		return len(atLeast) >= runs && s.Meta.Metric("cloud_delayed_writes_total") > 0 && laps.Load() > 3
 	})
 	stop()
 	tc.Check(t, writers.Wait())
@@ -166,7 +166,7 @@ func TestEveryRunIsOneInstant(t *testing.T) {
 		equal(t, fmt.Sprint("the database of run ", number), tc.Must(sqlite(t.Context(), dir, "pragma integrity_check; select sum(balance) from account"))(t), "ok\n200000")
 		tc.Check(t, os.RemoveAll(dir))
 	}
-	t.Logf("%d runs, %d laps, %v delayed writes", len(s.runs()), laps.Load(), metric(t, s.Meta, "cloud_delayed_writes_total"))
+	t.Logf("%d runs, %d laps, %v delayed writes", len(s.runs()), laps.Load(), s.Meta.Metric("cloud_delayed_writes_total"))
 	s.noSnapshots()
 }
 
@@ -229,7 +229,7 @@ func TestAFullSnapshotFailsTheRunAndNoWrite(t *testing.T) {
 	want, f := files{"ahead": tc.Bytes(99, 28*mebibyte), "f": tc.Bytes(2, 4*mebibyte)}, s.open("/t/f")
 	tc.Must(f.Write(want["f"]))(t)
 	tc.Check(t, f.Close())
-	equal(t, "space that the failed snapshot takes", metric(t, s.Servers[0], "gfsd_snapshot_bytes"), 0)
+	equal(t, "space that the failed snapshot takes", s.Servers[0].Metric("gfsd_snapshot_bytes"), 0)
 	if stderr, status := finish(); status != 1 || !strings.Contains(stderr, "--snapshot-space") {
 		t.Fatalf("status %d: %s", status, stderr)
 	}

@@ -2,18 +2,14 @@
 package cloud
 
 import (
-	"bufio"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"io"
 	"io/fs"
-	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -199,28 +195,11 @@ func (s *site) destroy() {
 	tc.Check(s.t, os.RemoveAll(filepath.Dir(s.ConfigFile)))
 }
 
-var metricsURL = regexp.MustCompile(`http://127\.0\.0\.1:\d+/metrics`)
-
-// metric returns the first measure of a name that a daemon serves.
-func metric(t *testing.T, p *tc.Process, name string) float64 {
-	t.Helper()
-	urls := metricsURL.FindAllString(p.Output(), -1)
-	reply := tc.Must(http.Get(urls[len(urls)-1]))(t)
-	defer reply.Body.Close()
-	for lines := bufio.NewScanner(reply.Body); lines.Scan(); {
-		if fields := strings.Fields(lines.Text()); strings.HasPrefix(fields[0], "furrow_"+name+"{") {
-			return tc.Must(strconv.ParseFloat(fields[len(fields)-1], 64))(t)
-		}
-	}
-	t.Fatalf("no metric %s", name)
-	return 0
-}
-
 func (s *site) noSnapshots() {
 	s.t.Helper()
 	for _, p := range s.Servers {
 		tc.Eventually(s.t, "no snapshot is left", func() bool {
-			return metric(s.t, p, "gfsd_snapshots")+metric(s.t, p, "gfsd_snapshot_bytes") == 0
+			return p.Metric("gfsd_snapshots")+p.Metric("gfsd_snapshot_bytes") == 0
 		})
 	}
 }

@@ -280,10 +280,10 @@ func TestWindowsComeByThemselvesAndOverrunsAreSkipped(t *testing.T) {
 	s.write("/t/f", []byte("data"))
 	<-reached
 	time.Sleep(2100 * time.Millisecond) // two windows
-	if age := min(s.log().Age, metric(t, s.Meta, "cloud_unsynced_age_seconds")); age < 2 {
+	if age := min(s.log().Age, s.Meta.Metric("cloud_unsynced_age_seconds")); age < 2 {
 		t.Fatalf("the change is said to be %v s old", age)
 	}
-	equal(t, "snapshots during a run", metric(t, s.Servers[0], "gfsd_snapshots"), 1)
+	equal(t, "snapshots during a run", s.Servers[0].Metric("gfsd_snapshots"), 1)
 	s.s3.Heal()
 	tc.Eventually(t, "the change is synced", func() bool { return s.log().Age == 0 })
 	files{"f": []byte("data")}.in(t, s.export(0))
@@ -294,10 +294,10 @@ func TestWindowsComeByThemselvesAndOverrunsAreSkipped(t *testing.T) {
 	if i < 0 || log.Runs[i].Cause != "window" || log.Runs[i+1].Outcome != "skipped" || log.Runs[i+1].Windows < 2 || log.Failed > 0 {
 		t.Fatalf("the log lacks the run and the windows that it overran: %+v", log)
 	}
-	if want := 100 * (1 - float64(log.Skipped)/float64(log.Windows)); log.Success != want || metric(t, s.Meta, "cloud_copy_success_ratio") >= 1 {
+	if want := 100 * (1 - float64(log.Skipped)/float64(log.Windows)); log.Success != want || s.Meta.Metric("cloud_copy_success_ratio") >= 1 {
 		t.Fatalf("copy success is %v, want %v", log.Success, want)
 	}
-	if metric(t, s.Meta, "cloud_sync_delay_seconds_sum") < 2 {
+	if s.Meta.Metric("cloud_sync_delay_seconds_sum") < 2 {
 		t.Fatal("the delay does not count the time that the run was held")
 	}
 	simulated := decode[struct{ Parameters map[string]float64 }](t, s.Run("cloud", "simulate", "/t", "--json", "--trials", "1", "--duration", "1h", "--fixed-cost", "3s"))

@@ -122,13 +122,19 @@ func equal[T any](t *testing.T, got, want T) {
 }
 
 func TestAJobFindsItsFilesOnANodeThatNeverReadThem(t *testing.T) {
-	s := newSite(t, 3)
+	s := newSite(t, 4, "--metrics", ":0")
 	a, b := s.Mount("near=s1"), s.Mount("near=s2")
 	s.shell(a, "cat 0 1 2 3 4 5 6 7 8 9 10 11", "FURROW_JOB_TYPE=helium")
 	s.after(1, files)
 
-	s.shell(b, "cat 0 1", "FURROW_JOB_TYPE=hydrogen")
-	equal(t, s.after(2, 2).Fetched, 0)
+	// A job type that knows the files in another order is told only of its own.
+	s.shell(a, "cat 0 1 11", "FURROW_JOB_TYPE=hydrogen")
+	s.after(1, files+3)
+	s.shell(s.Mount("near=s3"), "cat 0 1", "FURROW_JOB_TYPE=hydrogen")
+	s.awaitCopy(11, "s3")
+	for i := 2; i < 11; i++ {
+		equal(t, s.where(i).Cached, nil)
+	}
 
 	job := s.job(2, "helium")
 	s.read(job, 0, 1)
@@ -137,10 +143,13 @@ func TestAJobFindsItsFilesOnANodeThatNeverReadThem(t *testing.T) {
 		s.awaitCopy(i, "s2")
 		s.read(job, i, i+1)
 	}
-	got := s.after(2, 2+files)
+	got := s.after(2, files)
 	equal(t, []int{got.Hits, got.Fetched, got.Useful}, []int{files - 1, (files - 1) * fileSize, (files - 1) * fileSize})
 	equal(t, s.where(5), place{[]string{"s0"}, []string{"s2"}})
-	equal(t, s.rules("hydrogen"), nil)
+	equal(t, s.rules("hydrogen"), []string{"0 1 11"})
+	for name, want := range map[string]int{"opens_total": files, "hits_total": got.Hits, "useful_bytes_total": got.Useful, "wasted_bytes_total": 0} {
+		equal(t, int(s.Servers[2].Metric("gfsd_prefetch_"+name)), want)
+	}
 
 	tc.Same(t, "the copy", s.shell(b, "cat 5"), content(5))
 	tc.Check(t, os.WriteFile(a.Dir+name(5), content(50), 0o644))
@@ -204,6 +213,27 @@ func TestDeadAndSlowPeersCostOnlyHits(t *testing.T) {
 	tc.Same(t, "with the near server dead", got, content(1))
 }
 
+func TestAReaderTurnsFromAHolderThatFreezes(t *testing.T) {
+	s := newSite(t, 3)
+	s.Run("mkdir", "/twice")
+	s.Run("policy", "set", "/twice", "replicas=2")
+	tc.Check(t, s.writer.WriteFile(t.Context(), "/twice/f", content(0), 0o644))
+	s.Admin().Settled("/twice/f", 2)
+	holders := decode[struct{ Chunks []place }](s, "where", "/twice/f").Chunks[0].Replicas
+	near := slices.IndexFunc([]string{"s0", "s1", "s2"}, func(name string) bool { return !slices.Contains(holders, name) })
+	job := s.job(near, "j")
+	for i := range 3 {
+		if i == 2 { // this read goes through the pool
+			s.Servers[0].Signal(syscall.SIGSTOP)
+			defer s.Servers[0].Signal(syscall.SIGCONT)
+		}
+		tc.Same(t, "the file", tc.Must(job.ReadFile(t.Context(), "/twice/f"))(t), content(0))
+		if i < 2 {
+			s.after(near, i+1)
+		}
+	}
+}
+
 func TestRulesAreReachableAfterEverythingRestarts(t *testing.T) {
 	s := newSite(t, 3)
 	s.read(s.job(1, "j"), 0, files)
@@ -214,8 +244,11 @@ func TestRulesAreReachableAfterEverythingRestarts(t *testing.T) {
 	s.Servers[1].Start()
 	tc.Eventually(t, "all are up", func() bool { return !strings.Contains(s.Run("status"), "down") })
 	equal(t, s.after(1, 0).Rules, rules)
-	s.read(s.job(2, "j"), 0, 1)
-	s.awaitCopy(1, "s2")
+	// A server is up a moment before it has named its job types.
+	tc.Eventually(t, "a new job is helped", func() bool {
+		s.read(s.job(2, "j"), 0, 1)
+		return slices.Contains(s.where(1).Cached, "s2")
+	})
 
 	s.Servers[1].Stop()
 	tc.Check(t, os.WriteFile(filepath.Join(s.Dir, "s1", "prefetch.rules"), []byte("rubbish"), 0o600))
@@ -225,14 +258,20 @@ func TestRulesAreReachableAfterEverythingRestarts(t *testing.T) {
 func TestAFileThatIsReadOftenGetsACopy(t *testing.T) {
 	s := newSite(t, 2, "--prefetch", "history")
 	job := s.job(1, "j")
+	for range 4 {
+		f := tc.Must(job.Open(t.Context(), name(1)))(t)
+		tc.Must(f.Read(make([]byte, 100)))(t)
+		tc.Check(t, f.Close())
+	}
 	for i := range 3 {
 		equal(t, s.where(0).Cached, nil)
 		s.read(job, 0, 1)
-		s.after(1, i+1)
+		s.after(1, 4+i+1)
 	}
 	s.awaitCopy(0, "s1")
 	s.read(job, 0, 1)
-	equal(t, s.after(1, 4), status{Opens: 4, FrequentHits: 1})
+	equal(t, s.after(1, 8), status{Opens: 8, FrequentHits: 1})
+	equal(t, s.where(1).Cached, nil)
 }
 
 func TestGetWarmsUpATree(t *testing.T) {

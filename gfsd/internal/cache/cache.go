@@ -17,6 +17,7 @@ import (
 
 const (
 	maxCopies = 1 << 17
+	minChunk  = 1 << 20
 	// maxWaiting bounds the copies that are queued, those that are promised, and
 	// the drops that nobody has been told of.
 	maxWaiting = 4096
@@ -74,20 +75,24 @@ type Stats struct {
 
 // Pool is all copies. One is promised or queued, then held: first arriving, then
 // whole. It can be dropped at any time. mu guards all of it, and comes before
-// the lender's lock.
+// removing and the lender's lock. No file is made or removed under it while the disk has room.
 type Pool struct {
 	dir     string
 	limit   int64
 	lender  Lender
 	running sync.WaitGroup
+	// removing is held, shared, while dropped copies are removed.
+	removing sync.RWMutex
 
 	mu                     sync.Mutex
 	files                  map[id.Ino]map[id.Index]*Copy
 	promised, queued, held list.List
-	dropped                map[Place]struct{}
-	stats                  Stats
-	lastFile               uint64
-	closed                 bool
+	// trash is the copies that were dropped since mu was locked.
+	trash    []*Copy
+	dropped  map[Place]struct{}
+	stats    Stats
+	lastFile uint64
+	closed   bool
 	// changed is closed, and replaced, when anything happens that someone may wait for.
 	changed chan struct{}
 	pace
@@ -108,7 +113,9 @@ type Copy struct {
 	// table has the sums of the bytes that have arrived.
 	table           sums.List
 	arrived, served int
-	// urgent says that a reader has waited for it, and opened that an open has found it.
+	// wanted is how far readers have asked for it, and step how much of it is fetched at once for them.
+	wanted, step int
+	// urgent says that a reader waits for it or is about to, and opened that an open has found it.
 	urgent, opened, whole bool
 	// through says that it was promised: the open that fetches it is no hit.
 	through bool
@@ -132,8 +139,30 @@ func (p *Pool) Close() {
 			p.drop(c)
 		}
 	}
-	p.mu.Unlock()
+	p.unlock()
 	p.running.Wait()
+}
+
+// unlock gives up mu, and then removes the files of what was dropped.
+func (p *Pool) unlock() {
+	trash := p.trash
+	if p.trash = nil; len(trash) > 0 {
+		p.removing.RLock()
+		defer p.removing.RUnlock()
+	}
+	p.mu.Unlock()
+	p.remove(trash)
+}
+
+// remove leaves what it cannot remove for the next start.
+func (p *Pool) remove(trash []*Copy) {
+	for _, c := range trash {
+		if !c.whole {
+			_ = os.Truncate(c.path, 0) // its fetcher has it open
+		}
+		_ = os.Remove(c.path)
+		p.lender.Repay(c.footprint())
+	}
 }
 
 func (p *Pool) signal() {
@@ -145,7 +174,7 @@ func (p *Pool) signal() {
 func (p *Pool) await(until time.Time) {
 	changed, timer := p.changed, time.NewTimer(time.Until(until))
 	defer timer.Stop()
-	p.mu.Unlock()
+	p.unlock()
 	defer p.mu.Lock()
 	select {
 	case <-changed:
@@ -169,7 +198,7 @@ func (c *Copy) moveTo(l *list.List) {
 // Add asks for a copy, unless the pool has it.
 func (p *Pool) Add(content Content, reason Reason, source Source) *Copy {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	c := p.at(content.Place)
 	if c != nil && c.Content != content {
 		p.drop(c)
@@ -200,6 +229,28 @@ func (p *Pool) Add(content Content, reason Reason, source Source) *Copy {
 	return c
 }
 
+// Decline is for a chunk that was offered, and is not wanted after all.
+func (p *Pool) Decline(place Place) {
+	p.mu.Lock()
+	defer p.unlock()
+	if p.at(place) == nil {
+		p.lacks(place)
+	}
+}
+
+// Touch reports whether the pool holds a file that is too short to have a second
+// chunk, which it then keeps for longer.
+func (p *Pool) Touch(ino id.Ino) bool {
+	p.mu.Lock()
+	defer p.unlock()
+	c := p.at(Place{Ino: ino})
+	if c == nil || c.in != &p.held || c.Length >= minChunk {
+		return false
+	}
+	p.held.MoveToBack(c.element)
+	return true
+}
+
 // Done is closed once the copy is whole, or has been given up.
 func (c *Copy) Done() <-chan struct{} { return c.done }
 
@@ -214,12 +265,7 @@ func (p *Pool) drop(c *Copy) {
 		return
 	}
 	if c.in == &p.held {
-		// What cannot be removed now goes at the next start.
-		if !c.whole {
-			_ = os.Truncate(c.path, 0) // its fetcher has it open
-		}
-		_ = os.Remove(c.path)
-		p.lender.Repay(c.footprint())
+		p.trash = append(p.trash, c)
 		if p.stats.Used -= c.footprint(); c.reason.prefetched() {
 			p.stats.Wasted += int64(c.arrived - c.served)
 		}
@@ -243,7 +289,7 @@ func (p *Pool) lacks(place Place) {
 // Drop forgets a file's chunks from first to last.
 func (p *Pool) Drop(ino id.Ino, first, last id.Index) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	for _, c := range p.within(ino, first, last) {
 		p.drop(c)
 	}
@@ -264,18 +310,22 @@ func (p *Pool) within(ino id.Ino, first, last id.Index) (copies []*Copy) {
 // Shed frees n bytes if it can, and reports whether it freed any.
 func (p *Pool) Shed(n int64) bool {
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	before := p.stats.Used
 	for p.held.Len() > 0 && before-p.stats.Used < n {
 		p.drop(oldest(&p.held))
 	}
-	return p.stats.Used < before
+	freed := p.stats.Used < before
+	p.unlock()
+	// What others have dropped is about to be free too.
+	p.removing.Lock()
+	defer p.removing.Unlock()
+	return freed
 }
 
 // Holds returns the whole copies among a file's chunks from first to last.
 func (p *Pool) Holds(ino id.Ino, first, last id.Index) (whole []Content) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	for _, c := range p.within(ino, first, last) {
 		if c.whole {
 			whole = append(whole, c.Content)
@@ -287,7 +337,7 @@ func (p *Pool) Holds(ino id.Ino, first, last id.Index) (whole []Content) {
 // Contents returns all copies that take space.
 func (p *Pool) Contents() (all []Content) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	for e := p.held.Front(); e != nil; e = e.Next() {
 		all = append(all, e.Value.(*Copy).Content)
 	}
@@ -297,7 +347,7 @@ func (p *Pool) Contents() (all []Content) {
 // Has reports whether the pool has, or means to have, this content.
 func (p *Pool) Has(content Content) bool {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	c := p.at(content.Place)
 	return c != nil && c.Content == content
 }
@@ -305,7 +355,7 @@ func (p *Pool) Has(content Content) bool {
 // TakeDropped returns the places that readers may still be sent here for, in vain.
 func (p *Pool) TakeDropped() (places []Place) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	for place := range p.dropped {
 		places = append(places, place)
 	}
@@ -316,6 +366,6 @@ func (p *Pool) TakeDropped() (places []Place) {
 // Stats returns the counts since Open.
 func (p *Pool) Stats() Stats {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	return p.stats
 }

@@ -62,13 +62,17 @@ func read(p *Pool, c Content, offset, n int, source Source) ([]byte, error) {
 func TestAnyRangeIsServedWhileItArrivesButOnlyOfTheSameContent(t *testing.T) {
 	inPool(t, 1<<30, func(t *testing.T, p *Pool) {
 		content, data, source := chunk(1, 3<<20+77, time.Millisecond)
-		p.Add(content, Promised, source)
+		p.Add(content, Requested, source)
 		random := rand.New(rand.NewPCG(1, 1))
 		for i := range 200 {
 			unit := []int{1, sums.BlockSize}[i%2]
 			offset := random.IntN(len(data)) / unit * unit
 			n := min((1+random.IntN(200_000/unit))*unit, len(data)-offset)
-			if got, err := read(p, content, offset, n, source); err != nil || !bytes.Equal(got, data[offset:offset+n]) {
+			got, err := read(p, content, offset, n, source)
+			for ; errors.Is(err, ErrMiss) && p.Has(content); got, err = read(p, content, offset, n, source) {
+				time.Sleep(time.Millisecond) // it is too far ahead yet
+			}
+			if err != nil || !bytes.Equal(got, data[offset:offset+n]) {
 				t.Fatalf("%d bytes at %d: %v", n, offset, err)
 			}
 		}
@@ -128,6 +132,52 @@ func TestAReaderDoesNotWaitForASourceThatStalls(t *testing.T) {
 		start := time.Now()
 		if _, err := read(p, content, 0, 1, source); !errors.Is(err, ErrMiss) || time.Since(start) != stall {
 			t.Errorf("after %v: %v", time.Since(start), err)
+		}
+	})
+}
+
+// logged returns a source that notes the sizes of its urgent calls.
+func logged(source Source, urgentCalls chan<- int) Source {
+	return func(buf []byte, offset int, urgent bool) (sums.List, error) {
+		if urgent {
+			urgentCalls <- len(buf)
+		}
+		return source(buf, offset, urgent)
+	}
+}
+
+func TestASkimNeitherWaitsForAChunkNorPullsIt(t *testing.T) {
+	inPool(t, 1<<30, func(t *testing.T, p *Pool) {
+		content, _, source := chunk(1, 8<<20, time.Millisecond)
+		calls := make(chan int, 100)
+		source = logged(source, calls)
+		p.Add(content, Promised, source)
+		if _, err := read(p, content, content.Length-4096, 4096, source); !errors.Is(err, ErrMiss) || len(calls) > 0 {
+			t.Errorf("the footer gave %v, after %d calls", err, len(calls))
+		}
+		if _, err := read(p, content, 0, 4096, source); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(5 * time.Millisecond)
+		if p.Skimmed(content.Ino); len(calls) != 1 || p.Has(content) {
+			t.Errorf("the header took %d urgent calls; is the copy kept? %v", len(calls), p.Has(content))
+		}
+	})
+}
+
+func TestAStreamThroughThePoolGetsFullCalls(t *testing.T) {
+	inPool(t, 1<<30, func(t *testing.T, p *Pool) {
+		content, _, source := chunk(1, 16<<20, time.Millisecond)
+		calls := make(chan int, 100)
+		source = logged(source, calls)
+		c, start := p.Add(content, Promised, source), time.Now()
+		for offset := 0; offset < content.Length; offset += MaxCall {
+			if _, err := read(p, content, offset, MaxCall, source); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if <-c.Done(); !c.Whole() || len(calls) > 20 || time.Since(start) > 10*time.Millisecond {
+			t.Errorf("whole: %v, after %d calls and %v", c.Whole(), len(calls), time.Since(start))
 		}
 	})
 }

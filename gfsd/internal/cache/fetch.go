@@ -24,10 +24,12 @@ const (
 	maxBackground = 2
 	maxUrgent     = 16
 	// A step in the background is sized to queue on the link for about stepTime,
-	// which is all that it can delay an open or a read. An urgent one is larger.
+	// which is all that it can delay an open or a read. An urgent one takes
+	// up to urgentTime, which is well short of a stall.
 	stepTime         = 2 * time.Millisecond
-	minStep, maxStep = 16 << 10, 4 * MaxCall
-	urgentSteps      = 16
+	minStep, maxStep = 64 << 10, 4 * MaxCall
+	urgentTime       = stall / 5
+	firstUrgentStep  = 256 << 10
 	// maxYield is how long one step waits for readers, and maxDemand how far ahead their needs are booked.
 	maxYield  = 200 * time.Millisecond
 	maxDemand = 10 * time.Second
@@ -50,7 +52,7 @@ type pace struct {
 // Demand books the link for a client's remote read of n bytes. A negative n gives some back.
 func (p *Pool) Demand(n int64) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	booked := max(time.Until(p.busyUntil), 0).Seconds() + float64(n)*p.perByte
 	p.busyUntil = time.Now().Add(time.Duration(max(min(booked, maxDemand.Seconds()), 0) * float64(time.Second)))
 	if n < 0 {
@@ -88,16 +90,17 @@ func (p *Pool) start(c *Copy) {
 	p.lastFile++
 	c.path, p.stats.Used = filepath.Join(p.dir, strconv.FormatUint(p.lastFile, 16)), p.stats.Used+c.footprint()
 	c.moveTo(&p.held)
-	f, err := create(c.path, c.Length)
-	if err != nil {
-		p.drop(c)
-		return
-	}
 	*p.counter(c)++
-	p.running.Go(func() {
-		defer f.Close()
-		p.fetch(c, f)
-	})
+	p.running.Go(func() { p.fetch(c) })
+}
+
+// setUrgent moves a copy that is arriving between the two kinds of fetch.
+func (p *Pool) setUrgent(c *Copy, urgent bool) {
+	*p.counter(c)--
+	c.urgent = urgent
+	*p.counter(c)++
+	p.signal()
+	p.dispatch()
 }
 
 func (p *Pool) counter(c *Copy) *int {
@@ -109,8 +112,14 @@ func (p *Pool) counter(c *Copy) *int {
 
 func (p *Pool) makeRoom(n int64) bool {
 	for n <= p.limit {
-		if p.stats.Used+n <= p.limit && p.held.Len() < maxCopies && p.lender.Borrow(n) {
+		fits := p.stats.Used+n <= p.limit && p.held.Len() < maxCopies
+		if fits && p.lender.Borrow(n) {
 			return true
+		}
+		if fits && len(p.trash) > 0 {
+			p.remove(p.trash)
+			p.trash = nil
+			continue
 		}
 		if p.held.Len() == 0 {
 			break
@@ -123,8 +132,8 @@ func (p *Pool) makeRoom(n int64) bool {
 // create takes the space at once, so that the disk's free space tells the truth.
 func create(path string, length int) (*os.File, error) {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if errors.Is(err, os.ErrNotExist) && os.Mkdir(filepath.Dir(path), 0o700) == nil {
-		return create(path, length)
+	if errors.Is(err, os.ErrNotExist) && os.MkdirAll(filepath.Dir(path), 0o700) == nil {
+		f, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	}
 	if err != nil {
 		return nil, err
@@ -135,28 +144,60 @@ func create(path string, length int) (*os.File, error) {
 	return f, nil
 }
 
-func (p *Pool) fetch(c *Copy, f *os.File) {
+func (p *Pool) fetch(c *Copy) {
+	f, err := create(c.path, c.Length)
+	if err == nil {
+		p.fill(c, f)
+		f.Close()
+	}
 	p.mu.Lock()
-	defer p.mu.Unlock()
-	for p.yield(c); c.in != nil && !c.whole; p.yield(c) {
-		offset, source, urgent := c.arrived, c.source, c.urgent
-		step := p.step
-		if urgent {
-			step = min(urgentSteps*step, maxStep)
-		}
-		n, started := min(step, c.Length-offset), time.Now()
-		p.mu.Unlock()
-		list, err := transfer(f, source, offset, n, urgent)
-		if p.mu.Lock(); err != nil {
-			p.drop(c)
-			break
-		}
-		p.adapt(n, time.Since(started), urgent)
-		p.arrive(c, list, n)
+	whole := c.whole
+	if !whole {
+		p.drop(c)
 	}
 	*p.counter(c)--
 	p.signal()
 	p.dispatch()
+	if p.unlock(); !whole {
+		_ = os.Remove(c.path) // it may have been dropped before it was made
+	}
+}
+
+func (p *Pool) fill(c *Copy, f *os.File) {
+	p.mu.Lock()
+	defer p.unlock()
+	for p.yield(c); c.in != nil && !c.whole; p.yield(c) {
+		offset, source, urgent, step := c.arrived, c.source, c.urgent, p.step
+		if urgent {
+			c.step = max(c.step, p.step, firstUrgentStep)
+			step = c.step
+		}
+		n, started := min(step, c.Length-offset), time.Now()
+		p.unlock()
+		list, err := transfer(f, source, offset, n, urgent)
+		if p.mu.Lock(); err != nil {
+			return
+		}
+		took := time.Since(started)
+		p.adapt(n, took, urgent)
+		p.arrive(c, list, n)
+		if urgent && c.in != nil && !c.whole {
+			p.follow(c, took)
+		}
+	}
+}
+
+// follow keeps an urgent copy ahead of its readers, by as much as they have read
+// or a step. Beyond that they may not want it.
+func (p *Pool) follow(c *Copy, took time.Duration) {
+	switch {
+	case c.arrived >= c.wanted+min(c.wanted, c.step):
+		p.setUrgent(c, false)
+	case took < urgentTime/2:
+		c.step = min(2*c.step, maxStep)
+	case took > urgentTime:
+		c.step = c.step / 2 / minStep * minStep
+	}
 }
 
 func (p *Pool) yield(c *Copy) {
@@ -176,18 +217,19 @@ func (p *Pool) yield(c *Copy) {
 // transfer stores one step, whose calls go side by side.
 func transfer(f *os.File, source Source, offset, n int, urgent bool) (sums.List, error) {
 	lists := make([]sums.List, (n+MaxCall-1)/MaxCall)
-	var calls errgroup.Group
-	for i := range lists {
-		calls.Go(func() (err error) {
-			at, buf := offset+i*MaxCall, pool.Scratch(min(n-i*MaxCall, MaxCall))
-			defer buf.Release()
-			if lists[i], err = source(buf.B, at, urgent); err == nil {
-				_, err = f.WriteAt(buf.B, int64(at))
-			}
-			return err
-		})
+	call := func(i int) (err error) {
+		at, buf := offset+i*MaxCall, pool.Scratch(min(n-i*MaxCall, MaxCall))
+		defer buf.Release()
+		if lists[i], err = source(buf.B, at, urgent); err == nil {
+			_, err = f.WriteAt(buf.B, int64(at))
+		}
+		return err
 	}
-	err := calls.Wait()
+	var others errgroup.Group
+	for i := 1; i < len(lists); i++ {
+		others.Go(func() error { return call(i) })
+	}
+	err := errors.Join(call(0), others.Wait())
 	return slices.Concat(lists...), err
 }
 

@@ -14,7 +14,9 @@ const (
 	// A reader waits for a copy that is arriving if that has come to within reach
 	// of what it wants, and for as long as it never stands still for stall.
 	reach = 16 << 20
-	stall = 500 * time.Millisecond
+	// overtaking is how many reads of a stream may arrive before an earlier one.
+	overtaking = 8
+	stall      = 500 * time.Millisecond
 )
 
 // ErrMiss is the only error of Read: the reader should turn to a replica.
@@ -33,12 +35,12 @@ type Extent struct {
 // copy that has not arrived, and gives that source to fetch from.
 func (p *Pool) Find(content Content, offset, n int, source Source) (Extent, error) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	c := p.at(content.Place)
 	if c == nil {
 		p.lacks(content.Place)
 	}
-	if c == nil || c.Content != content || !p.hurry(c, offset+n, source) {
+	if c == nil || c.Content != content || !p.hurry(c, offset, n, source) {
 		return Extent{}, ErrMiss
 	}
 	if p.held.MoveToBack(c.element); c.reason.prefetched() {
@@ -50,20 +52,21 @@ func (p *Pool) Find(content Content, offset, n int, source Source) (Extent, erro
 	return Extent{p, c, first * sums.BlockSize, offset, n, list}, nil
 }
 
-// hurry reports whether the copy has arrived up to end.
-func (p *Pool) hurry(c *Copy, end int, source Source) bool {
+// hurry reports whether n bytes at offset have arrived. A reader who jumps ahead
+// is better served by a replica than by waiting for all that it skipped.
+func (p *Pool) hurry(c *Copy, offset, n int, source Source) bool {
+	end := offset + n
 	if c.arrived >= end {
+		c.wanted = max(c.wanted, end)
 		return true
 	}
-	if end > c.arrived+reach || !c.urgent && p.urgent >= maxUrgent {
+	if offset > max(c.arrived, c.wanted)+overtaking*n || end > c.arrived+reach || !c.urgent && p.urgent >= maxUrgent {
 		return false
 	}
-	switch c.source = source; {
+	switch c.source, c.wanted = source, max(c.wanted, end); {
 	case c.urgent:
 	case c.in == &p.held:
-		c.urgent, p.background, p.urgent = true, p.background-1, p.urgent+1
-		p.signal()
-		p.dispatch()
+		p.setUrgent(c, true)
 	default:
 		c.urgent = true
 		p.start(c)
@@ -94,7 +97,7 @@ func (x Extent) Read(buf []byte, verify bool) (sums.List, error) {
 	}
 	if err != nil || (verify || !aligned) && !x.sums.Matches(blocks, x.start) {
 		x.pool.mu.Lock()
-		defer x.pool.mu.Unlock()
+		defer x.pool.unlock()
 		x.pool.drop(x.copy)
 		return nil, ErrMiss
 	}
@@ -117,7 +120,7 @@ type Hit struct {
 // not, it is too late to go on prefetching the first chunk.
 func (p *Pool) Opened(ino id.Ino, sentHere bool) Hit {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
 	c := p.at(Place{Ino: ino})
 	switch {
 	case c == nil:
@@ -136,10 +139,16 @@ func (p *Pool) Opened(ino id.Ino, sentHere bool) Hit {
 	return Hit{}
 }
 
-// Neglected reports whether most of a file's predicted first chunk is unread.
-func (p *Pool) Neglected(ino id.Ino) bool {
+// Skimmed notes that a reader who was sent here left most of a file unread. That
+// ends the copies that were only promised to it. It reports whether a prediction was wasted.
+func (p *Pool) Skimmed(ino id.Ino) bool {
 	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.unlock()
+	for _, c := range p.files[ino] {
+		if c.through && !c.whole {
+			p.drop(c)
+		}
+	}
 	c := p.at(Place{Ino: ino})
 	return c != nil && c.reason == Predicted && c.served < c.Length/2
 }
