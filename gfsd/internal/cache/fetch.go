@@ -27,7 +27,7 @@ const (
 	// which is all that it can delay an open or a read. An urgent one takes
 	// up to urgentTime, which is well short of a stall.
 	stepTime         = 2 * time.Millisecond
-	minStep, maxStep = 64 << 10, 4 * MaxCall
+	minStep, maxStep = 16 << 10, 4 * MaxCall
 	urgentTime       = stall / 5
 	firstUrgentStep  = 256 << 10
 	// maxYield is how long one step waits for readers, and maxDemand how far ahead their needs are booked.
