@@ -95,11 +95,12 @@ func change(c call, q request, do func(*namespace.Op) (*pb.ChangeReply, error)) 
 	return once(c, q, rpc.SetAttr.NewReply, do)
 }
 
+// errFull undoes a change that has turned out to make a file. Refusing it earlier
+// would also refuse the retry of one that was made, and the open of one that exists.
+var errFull = fault.New(syscall.ENOSPC, "the metadata store is full")
+
 // newIno returns the number for a file that is about to be made.
 func (c call) newIno() (id.Ino, error) {
-	if c.diskFull.Load() {
-		return 0, fault.New(syscall.ENOSPC, "the metadata store is full")
-	}
 	if err := c.awaitWitness(); err != nil {
 		return 0, err
 	}

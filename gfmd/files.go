@@ -56,6 +56,9 @@ func (c call) openFile(q *pb.OpenRequest) (reply *pb.OpenReply, err error) {
 		}
 		found := &pb.OpenReply{Attr: n.Attr, Target: n.Target}
 		if dir != nil {
+			if c.diskFull.Load() {
+				return nil, errFull
+			}
 			// A first chunk made now saves the first write a commit. Without one,
 			// that write asks for it, and hears why there is none.
 			if found.Dir = dir.Attr; q.Write {

@@ -15,7 +15,6 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/disk"
-	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv"
 	"github.com/furrowfs/furrow/internal/kv/sharedkv"
 	"github.com/furrowfs/furrow/internal/kv/stores"
@@ -43,9 +42,8 @@ type Member struct {
 	announce    func()
 	err         error
 
-	// lastRun began at lastBegan. It is zero once another gfmd has been active since.
-	lastRun   id.Run
-	lastBegan time.Time
+	// served is when a gfmd was last known to serve from the store as it then was.
+	served time.Time
 
 	// mu is held shared to use server, which is nil in a standby.
 	mu     sync.RWMutex
@@ -114,7 +112,7 @@ func (m *Member) lead(ctx context.Context, w *sharedkv.Writer) error {
 		c.Log.Warn("could not take over", "error", err)
 		return nil
 	}
-	m.lastRun, m.lastBegan = s.fleet.Run, time.Now()
+	m.served = time.Now()
 	c.Log.Info("active", "store", m.store)
 	if err := m.roster.setCluster(s.cluster); err != nil {
 		return errors.Join(err, s.Close())
@@ -133,14 +131,24 @@ func (m *Member) lead(ctx context.Context, w *sharedkv.Writer) error {
 	return nil
 }
 
-// disown takes the last run out of the history, if the store has lost changes of it.
-// All who have heard of that run then treat the store as an older one: what they
-// know lags by a second or so, and may not show the loss.
+// disown empties the history of a store that has lost commits, as a load does. All
+// who have heard of a run then treat the store as an older one: what they know lags
+// by a second or so, and may not show the loss.
 func (m *Member) disown(ctx context.Context, w *sharedkv.Writer) error {
-	if m.lastRun == 0 || !w.Loss.After(m.lastBegan) {
-		return nil
+	for w.Loss.After(m.served) {
+		page, err := w.Scan(ctx, []byte(record.Runs), []byte(record.End(record.Runs)), kv.MaxChanges)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		changes := make([]kv.Change, len(page))
+		for i, pair := range page {
+			changes[i] = kv.Change{Pair: kv.Pair{Key: pair.Key}, Delete: true}
+		}
+		if err := w.Commit(ctx, changes); err != nil {
+			return err
+		}
 	}
-	return w.Commit(ctx, []kv.Change{{Pair: kv.Pair{Key: []byte(record.Under(record.Runs, m.lastRun))}, Delete: true}})
+	return nil
 }
 
 func (m *Member) setServer(s *Server) {

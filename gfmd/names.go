@@ -96,7 +96,13 @@ func (c call) makeInode(q *pb.MakeRequest) (*pb.ChangeReply, error) {
 	if err != nil {
 		return nil, err
 	}
-	return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Make(q, ino) })
+	return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) {
+		reply, err := o.Make(q, ino)
+		if err == nil && c.diskFull.Load() {
+			return nil, errFull
+		}
+		return reply, err
+	})
 }
 
 func (c call) rename(q *pb.RenameRequest) (*pb.ChangeReply, error) {

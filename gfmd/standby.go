@@ -41,7 +41,7 @@ func (m *Member) standBy(ctx context.Context) (*sharedkv.Writer, error) {
 	return m.site.Campaign(ctx, sharedkv.Candidate{
 		Name: m.roster.self, Lease: timers.MetaLease, Patience: timers.MetaPatience(),
 		Waiting: func(h sharedkv.Holder) error {
-			if m.lastRun = 0; *s.active.Swap(&h.Name) != h.Name {
+			if m.served = time.Now(); *s.active.Swap(&h.Name) != h.Name {
 				m.config.Log.Info("standing by", "active", h.Name)
 			}
 			if s.serving {

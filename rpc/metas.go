@@ -22,8 +22,8 @@ const (
 	MaxMetas = 64
 	// askAgain is the pause before a standby is asked whether it has taken over.
 	askAgain = timing.Tick / 5
-	// doubt is a little more than the longest that a server with calls in hand is quiet.
-	doubt = 2*timing.Tick + askAgain
+	// doubt is a little more than gfmd holds a call that waits for something.
+	doubt = timing.Poll + askAgain
 )
 
 // Shared is what a server needs of a gfmd that shares its store.
@@ -195,19 +195,17 @@ func summary(failures []error) error {
 	return &sum
 }
 
-// watch looks for another active gfmd while c's is quiet, and closes c if there is
-// one. Waiting for timing.Silence alone would outlast the takeover.
+// watch looks for another active gfmd while a call on c is overdue, and closes c if
+// there is one. Silence would tell too late, or never: a gfmd that is cut off from
+// its store says that it is busy.
 func (m *Metas) watch(c *Conn, self string, who Identity) {
 	ctx, cancel := context.WithCancel(context.Background())
 	go func() {
 		<-c.closed
 		cancel()
 	}()
-	heard, seen := time.Now(), c.wire.reads.Load()
 	timing.Every(ctx, askAgain, func() {
-		if _, waiting := c.oldest(); !waiting || c.wire.reads.Load() != seen {
-			heard, seen = time.Now(), c.wire.reads.Load()
-		} else if time.Since(heard) > doubt {
+		if oldest, waiting := c.oldest(); waiting && time.Since(oldest) > doubt {
 			others := slices.DeleteFunc(m.addresses(), func(a string) bool { return a == self })
 			if _, err := m.find(ctx, others, who, self); err == nil {
 				c.fail(errors.New("another gfmd has taken over"))

@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/kv/stores"
 	"github.com/furrowfs/furrow/internal/metrics"
 )
 
@@ -62,11 +63,13 @@ func (a *app) execute(ctx context.Context, root *cobra.Command) int {
 	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
-	fmt.Fprintln(os.Stderr, "furrow:", message(err)+advice(err))
 	if _, wrong := errors.AsType[usageError](err); wrong || !a.started {
+		// It may quote an argument that was meant for --store.
+		fmt.Fprintln(os.Stderr, "furrow:", stores.Masked(message(err))+advice(err))
 		fmt.Fprintf(os.Stderr, "Usage: %s\nRun '%s --help' for more.\n", cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
 	}
+	fmt.Fprintln(os.Stderr, "furrow:", message(err)+advice(err))
 	return exitFailed
 }
 

@@ -1,12 +1,14 @@
 package failover
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/furrowfs/furrow/internal/config"
@@ -67,7 +69,8 @@ func TestStandbysStatusAndSecrets(t *testing.T) {
 			t.Errorf("%s: status %d, want %d and %q\n%s", bad, status, want.status, want.cause, stderr)
 		}
 	}
-	if strings.Contains(text, password) || !strings.Contains(text, "furrow:xxxxxxxxx@") {
+	_, astray, _ := c.Try("gfmd", "--dir", c.Dir, store)
+	if text += astray; strings.Contains(text, password) || !strings.Contains(text, "furrow:xxxxxxxxx@") {
 		t.Errorf("the password shows, or the command line does not:\n%s", text)
 	}
 }
@@ -77,13 +80,18 @@ func TestNoFileIsMadeWhileEtcdIsNearlyFull(t *testing.T) {
 	const quota = 16 << 20
 	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{Flags: []string{"--quota-backend-bytes", fmt.Sprint(quota)}})
 	c := spawn(t, etcd.NewStore(), tc.Flags{})
-	c.Run("mkdir", "/old")
+	cl := tc.Dial(t, c.ConfigFile, nil)
+	tc.Check(t, errors.Join(cl.Mkdir(t.Context(), "old", 0o755), cl.WriteFile(t.Context(), "old/file", nil, 0o644)))
 	etcd.FillTo(quota * 88 / 100)
 	c.warns("of its quota")
 	c.warns("the metadata store is full")
 	if _, stderr, status := c.Try("mkdir", "/new"); status != 1 || !strings.Contains(stderr, "the metadata store is full") {
 		t.Errorf("mkdir: status %d, %s", status, stderr)
 	}
+	if err := cl.WriteFile(t.Context(), "new", nil, 0o644); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("create: %v", err)
+	}
+	tc.Check(t, cl.WriteFile(t.Context(), "old/file", []byte("it exists"), 0o644))
 	c.Run("rm", "-r", "/old")
 }
 

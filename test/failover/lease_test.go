@@ -3,7 +3,10 @@ package failover
 import (
 	"context"
 	"errors"
+	"io"
+	"net"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -106,10 +109,60 @@ func TestAResumedLeaderNeitherAnswersNorChanges(t *testing.T) {
 	c.warns("gfmd at " + addressOf(next) + " is down")
 }
 
+// relay passes connections on to an address, until they are cut.
+func relay(t *testing.T, to string) (address string, cut func()) {
+	l := tc.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
+	ctx, cut := context.WithCancel(t.Context())
+	context.AfterFunc(ctx, func() { l.Close() })
+	pass := func(from, to net.Conn) {
+		defer context.AfterFunc(ctx, func() { from.Close() })()
+		_, _ = io.Copy(to, from) // either end notices
+		to.Close()
+	}
+	go func() {
+		for in, err := l.Accept(); err == nil; in, err = l.Accept() {
+			if out, err := net.Dial("tcp", to); err == nil {
+				go pass(in, out)
+				go pass(out, in)
+			}
+		}
+	}()
+	return l.Addr().String(), cut
+}
+
+func TestClientsLeaveAGfmdThatIsCutOffFromTheStore(t *testing.T) {
+	t.Parallel()
+	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{})
+	store := etcd.NewStore()
+	through, cut := relay(t, etcd.Addresses[0])
+	c := spawn(t, strings.Replace(store, etcd.Addresses[0], through, 1), tc.Flags{Meta: append(slices.Clone(patient), "--meta-lease", "5s")})
+	c.flags = append(c.flags, "--store", store)
+	c.addStandby()
+	cl := tc.Dial(t, c.ConfigFile, nil)
+	spreadNews()
+	cut()
+	tc.Check(t, cl.WriteFile(t.Context(), "file", []byte("data"), 0o644))
+	if strings.Contains(c.Meta.Output(), "no longer active") {
+		t.Error("the client waited for the old gfmd to give up")
+	}
+	c.Meta.Kill()
+}
+
 func TestLostCommitsAreNotCarriedOnFrom(t *testing.T) {
+	t.Parallel()
+	t.Run("by the active gfmd", func(t *testing.T) { loseCommits(t, false) })
+	t.Run("by a standby", func(t *testing.T) { loseCommits(t, true) })
+}
+
+func loseCommits(t *testing.T, withGfmd bool) {
 	t.Parallel()
 	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Standby: teststore.Asynchronous})
 	c := spawn(t, pg.NewStore(), tc.Flags{})
+	survivor := c.Meta
+	if withGfmd {
+		survivor = c.addStandby()
+		spreadNews()
+	}
 	ahead := tc.Dial(t, c.ConfigFile, nil)
 	kept, lost := tc.Bytes(1, 10000), tc.Bytes(2, 10000)
 	tc.Check(t, ahead.WriteFile(t.Context(), "kept", kept, 0o644))
@@ -120,10 +173,14 @@ func TestLostCommitsAreNotCarriedOnFrom(t *testing.T) {
 	})
 	pg.Standby.Kill()
 	tc.Check(t, ahead.WriteFile(t.Context(), "lost", lost, 0o644))
+	if withGfmd {
+		time.Sleep(timing.Poll) // the standby sees some more commits
+		c.Meta.Kill()
+	}
 	pg.Primary.Kill()
 	pg.Standby.Start()
 	pg.Standby.Promote()
-	tc.Eventually(t, "gfmd notices", func() bool { return strings.Contains(c.Meta.Output(), "has lost acknowledged commits, as when") })
+	tc.Eventually(t, "gfmd notices", func() bool { return strings.Contains(survivor.Output(), "has lost acknowledged commits, as when") })
 	c.warns("has lost acknowledged changes")
 	if _, stderr, status := c.Try("stat", "/lost"); status != 1 || !strings.Contains(stderr, "no such file") {
 		t.Errorf("a file that the store lacks: status %d, %s", status, stderr)

@@ -61,6 +61,20 @@ func TestPostgresUnderLoad(t *testing.T) {
 	})
 }
 
+// Here gfmd keeps its cache, and resolves the commit that was under way.
+func TestAPromptPromotionUnderLoad(t *testing.T) {
+	t.Parallel()
+	pg := teststore.StartPostgres(t, teststore.PostgresOptions{Standby: teststore.Synchronous})
+	c := spawn(t, pg.NewStore(), tc.Flags{Meta: []string{"--server-lease", "5m", "--client-lease", "5m"}})
+	w := startWorkload(t, c)
+	pg.Primary.Kill()
+	pg.Standby.Promote()
+	w.progress()
+	if w.audit(c); strings.Contains(c.Meta.Output(), "no longer active") {
+		t.Error("gfmd has started afresh")
+	}
+}
+
 func TestEtcdUnderLoad(t *testing.T) {
 	t.Parallel()
 	etcd := teststore.StartEtcd(t, teststore.EtcdOptions{Members: 3})

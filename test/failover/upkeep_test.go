@@ -25,7 +25,7 @@ func TestWorkCarriesOnAfterATakeover(t *testing.T) {
 				t.Parallel()
 				// At its rate the first gfmd cannot finish; the second has no limit.
 				c := spawn(t, store, tc.Flags{Servers: 3, Data: []string{"--capacity", "1G"}, Meta: []string{
-					"--server-lease", "2s", "--seal-after", "200ms", "--repair-after", "1s", "--repair-rate", "1k",
+					"--meta-lease", "8s", "--server-lease", "2s", "--seal-after", "200ms", "--repair-after", "1s", "--repair-rate", "1k",
 				}})
 				c.Run("mkdir", "/t")
 				c.Run("policy", "set", "/", "replicas=2", "chunk_size=1MiB")
@@ -54,7 +54,9 @@ func interrupt(c *cluster, admin tc.Admin, server string, begin func()) {
 	before := copiesOn(admin, server)
 	begin()
 	tc.Eventually(c.t, "the work has begun", func() bool { return copiesOn(admin, server) < before })
-	c.t.Logf("%d of %d copies are left", copiesOn(admin, server), before)
+	if copiesOn(admin, server) == 0 || c.active() != c.Meta {
+		c.t.Fatal("the first gfmd has left nothing to do, or is not the active one")
+	}
 	c.Meta.Kill()
 }
 

@@ -11,13 +11,14 @@ import (
 	"math/big"
 	"regexp"
 	"strings"
-	"sync"
+	"sync/atomic"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
@@ -53,6 +54,9 @@ func New(c Config, log *slog.Logger) (sharedkv.Backend, error) {
 		head: root + c.Name + "/head", records: root + c.Name + "/r",
 	}
 	b.strides, _ = lru.New[string, *big.Int](maxStrides) // the size is above zero
+	for i := range b.members {
+		b.members[i].connecting = semaphore.NewWeighted(1)
+	}
 	b.history.views = map[*view]int64{}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	return b, nil
@@ -61,17 +65,15 @@ func New(c Config, log *slog.Logger) (sharedkv.Backend, error) {
 // member has a client to itself. One for all would take turns among them, and
 // keep coming back to a member that hangs.
 type member struct {
-	mu     sync.Mutex
-	client *clientv3.Client
+	// connecting is held for as long as one attempt lasts.
+	connecting *semaphore.Weighted
+	client     atomic.Pointer[clientv3.Client]
 }
 
 // forget has the next call connect and log in afresh. A member that has restarted
 // can hang on an old token, in place of refusing it.
 func (m *member) forget(c *clientv3.Client) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.client == c {
-		m.client = nil
+	if m.client.CompareAndSwap(c, nil) {
 		c.Close()
 	}
 }
@@ -83,22 +85,25 @@ func (b *backend) url(h sharedkv.Host) string {
 	return "http://" + b.config.Members[h]
 }
 
-func (b *backend) client(ctx context.Context, h sharedkv.Host) (_ *clientv3.Client, err error) {
+func (b *backend) client(ctx context.Context, h sharedkv.Host) (c *clientv3.Client, err error) {
 	m := &b.members[h]
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.client == nil {
-		m.client, err = b.connect(ctx, h)
+	if err := m.connecting.Acquire(ctx, 1); err != nil {
+		return nil, err
 	}
-	return m.client, err
+	defer m.connecting.Release(1)
+	if c = m.client.Load(); c == nil {
+		c, err = b.connect(ctx, h)
+		m.client.Store(c)
+	}
+	return c, err
 }
 
 func (b *backend) connect(ctx context.Context, h sharedkv.Host) (*clientv3.Client, error) {
 	pauses := backoff.DefaultConfig
 	pauses.BaseDelay, pauses.MaxDelay = timing.StoreAttempt/10, timing.StoreAttempt
 	config := clientv3.Config{
-		Endpoints: []string{b.url(h)}, TLS: b.config.TLS, Context: b.ctx, Logger: zap.NewNop(),
-		DialTimeout: timing.Silence, DialKeepAliveTime: timing.Stall, DialKeepAliveTimeout: timing.Silence,
+		Endpoints: []string{b.url(h)}, TLS: b.config.TLS, Logger: zap.NewNop(),
+		DialKeepAliveTime: timing.Stall, DialKeepAliveTimeout: timing.Silence,
 		// The second attempt is for a token that has expired.
 		MaxUnaryRetries: 2,
 		DialOptions: []grpc.DialOption{
@@ -115,8 +120,15 @@ func (b *backend) connect(ctx context.Context, h sharedkv.Host) (*clientv3.Clien
 	if c.Close(); status.Code(err) == codes.Unavailable || ctx.Err() != nil {
 		return nil, cmp.Or(err, ctx.Err())
 	}
-	config.Username, config.Password = b.config.User, b.config.Password
-	return clientv3.New(config)
+	// The login has no context but the client's own, which ends with the attempt only if that ends first.
+	life, abandon := context.WithCancel(context.Background())
+	stop := context.AfterFunc(ctx, abandon)
+	config.Context, config.Username, config.Password = life, b.config.User, b.config.Password
+	if c, err = clientv3.New(config); !stop() && err == nil {
+		c.Close()
+		return nil, ctx.Err()
+	}
+	return c, err
 }
 
 // txn fails at once on a member that is down or has no leader, where the client's
@@ -148,10 +160,8 @@ func (b *backend) Close() {
 	b.cancel()
 	b.compacting.Wait()
 	for i := range b.members {
-		m := &b.members[i]
-		if m.mu.Lock(); m.client != nil {
-			m.client.Close()
+		if c := b.members[i].client.Load(); c != nil {
+			c.Close()
 		}
-		m.mu.Unlock()
 	}
 }

@@ -25,9 +25,25 @@ type Ring struct {
 	names   []string
 	log     *slog.Logger
 	current atomic.Int64
+	// slow is the latest success that took a good part of its limit.
+	slow atomic.Pointer[success]
 	// troubled is set from a warning until the next success.
 	troubled atomic.Bool
 	warnings rate.Sometimes
+}
+
+type success struct {
+	took time.Duration
+	at   time.Time
+}
+
+// firstLimit is how long a first attempt may take. It follows a store that is slow,
+// or each of its commits would be cut short, and then have to be resolved.
+func (r *Ring) firstLimit() time.Duration {
+	if s := r.slow.Load(); s != nil && time.Since(s.at) < timing.Stall {
+		return min(2*s.took, timing.Stall)
+	}
+	return timing.StoreAttempt
 }
 
 // NewRing returns a ring that starts with the first host.
@@ -49,13 +65,16 @@ func Final(err error) error { return finalError{err} }
 // Final error, or ctx ends.
 func (r *Ring) Try(ctx context.Context, attempt func(context.Context, Host) error) error {
 	var causes []string
-	limit := timing.StoreAttempt
+	limit := r.firstLimit()
 	for tries := 1; ctx.Err() == nil; tries++ {
-		host := r.current.Load()
+		host, began := r.current.Load(), time.Now()
 		bounded, cancel := context.WithTimeout(ctx, limit)
 		err := attempt(bounded, Host(host))
 		late := bounded.Err() != nil
 		if cancel(); err == nil {
+			if took := time.Since(began); took > max(timing.StoreAttempt/2, r.firstLimit()/3) {
+				r.slow.Store(&success{took, time.Now()})
+			}
 			if r.troubled.Load() && r.troubled.Swap(false) {
 				r.log.Info("the metadata store answers again", "host", r.names[host])
 			}
@@ -68,7 +87,7 @@ func (r *Ring) Try(ctx context.Context, attempt func(context.Context, Host) erro
 			break
 		}
 		if late {
-			err, limit = fmt.Errorf("no answer within %v", limit), min(limit*3/2, timing.Stall)
+			err, limit = fmt.Errorf("no answer within %v", limit), min(2*limit, timing.Stall)
 		}
 		if causes == nil {
 			causes = make([]string, len(r.names))

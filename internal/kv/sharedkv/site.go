@@ -98,7 +98,7 @@ func (s *Site) Campaign(ctx context.Context, c Candidate) (*Writer, error) {
 			return nil, err
 		}
 		s.observe(head)
-		renewed := !since.IsZero() && head != seen
+		renewed := !since.IsZero() && head.Commit > seen.Commit
 		// An outage of the store is not the holder's silence.
 		if head != seen || time.Since(asked) > holder.Lease/2 {
 			seen, since = head, time.Now()
@@ -152,21 +152,31 @@ func (s *Site) take(ctx context.Context, from Head, c Candidate) (*Writer, error
 // that it leaves. If that is to, the changes are durable. If not, no attempt that
 // is still on its way can take effect.
 func (s *Site) swap(ctx context.Context, from, to Head, changes []kv.Change) (found Head, err error) {
-	err = s.backend.Ring().Try(ctx, func(ctx context.Context, h Host) error {
-		swapped, err := s.backend.Swap(ctx, h, from, to, changes)
-		if found = to; swapped || err != nil {
-			return err
+	sent := false
+	err = s.backend.Ring().Try(ctx, func(ctx context.Context, h Host) (err error) {
+		// The head can move from from to to, and on from there, while this looks.
+		for range 3 {
+			if found = from; sent {
+				if found, _, err = s.backend.Get(ctx, h, nil); err != nil {
+					return err
+				}
+			}
+			var swapped bool
+			switch sent = true; found {
+			case from:
+				swapped, err = s.backend.Swap(ctx, h, from, to, changes)
+			case to:
+				// An earlier attempt shows. PostgreSQL shows one that was interrupted before
+				// its standby had it, so only another write proves it durable.
+				swapped, err = s.backend.Swap(ctx, h, to, to, nil)
+			default:
+				return nil
+			}
+			if found = to; swapped || err != nil {
+				return err
+			}
 		}
-		if found, _, err = s.backend.Get(ctx, h, nil); err != nil || found != to && found != from {
-			return err
-		}
-		// An earlier attempt shows. PostgreSQL shows one that was interrupted before
-		// its standby had it, so only another write proves it durable.
-		if swapped, err = s.backend.Swap(ctx, h, to, to, nil); err == nil && !swapped {
-			err = errors.New("the head changed while a commit was being resolved")
-		}
-		found = to
-		return err
+		return errors.New("the head cannot be replaced")
 	})
 	return found, err
 }

@@ -1,6 +1,7 @@
 package stores_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/furrowfs/furrow/internal/kv/stores"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 	"github.com/furrowfs/furrow/internal/teststore"
+	"github.com/furrowfs/furrow/internal/timing"
 )
 
 const (
@@ -92,6 +94,7 @@ func TestTheLease(t *testing.T) {
 			"a writer that is cut off gives up":                  givingUp,
 			"lost answers and late attempts take effect once":    unknownOutcomes,
 			"a commit that is not yet acknowledged is not shown": unacknowledged,
+			"slow commits come to be waited for":                 slow,
 			"one of two candidates wins":                         race,
 		} {
 			t.Run(fmt.Sprint(kind, "/", name), func(t *testing.T) {
@@ -201,6 +204,21 @@ func unacknowledged(t *testing.T, first, second *process) {
 	first.inject(nil)
 	tc.Check(t, <-done)
 	holds(t, w, "k", "v")
+}
+
+func slow(t *testing.T, first, _ *process) {
+	var attempts atomic.Int64
+	w := first.lead(forever, forever)
+	first.inject(func(ctx context.Context, attempt swap) (bool, error) {
+		attempts.Add(1)
+		swapped, err := attempt(ctx)
+		return swapped, cmp.Or(err, timing.Sleep(ctx, timing.StoreAttempt*11/10))
+	})
+	tc.Eventually(t, "a commit takes one attempt", func() bool {
+		tc.Check(t, set(w, "k", "v"))
+		return attempts.Swap(0) == 1
+	})
+	first.inject(nil)
 }
 
 func race(t *testing.T, first, second *process) {
