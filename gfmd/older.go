@@ -3,10 +3,8 @@ package gfmd
 import (
 	"bytes"
 	"context"
-	"slices"
 	"syscall"
 
-	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
@@ -22,14 +20,20 @@ func (s *Server) register(ctx context.Context, conn *rpc.Peer, q *pb.RegisterReq
 	}
 	if foreign && q.Salvage || !foreign && older {
 		s.config.Log.Warn("the metadata is older than the data on a gfsd; run furrow fsck --repair once all are up", "address", q.Address)
-		return &pb.RegisterReply{Cluster: s.cluster.Id, Older: true}, orAgain(s.numbers.Skip(ctx, id.Ino(q.Moment.GetInodes())))
+		if err = s.numbers.Skip(ctx, id.Ino(q.Moment.GetInodes())); err == nil && !foreign {
+			s.history.Witness()
+			err = s.history.Inherit(ctx)
+		}
+		return &pb.RegisterReply{Cluster: s.cluster.Id, Older: true}, orAgain(err)
 	}
 	reply, err := s.fleet.Register(ctx, conn, q)
 	if err != nil {
 		return nil, err
 	}
-	reply.Moment = s.history.Now()
-	return reply, orAgain(s.history.Witness(ctx))
+	if reply.Moment = s.history.Now(); q.Moment != nil {
+		s.history.Witness()
+	}
+	return reply, nil
 }
 
 // orAgain has the caller ask again, since the store's trouble says nothing about it.
@@ -61,7 +65,7 @@ func (s *Server) attach(ctx context.Context, conn *rpc.Peer, q *pb.AttachRequest
 // awaitWitness holds new inodes back while the first gfsd may yet come, and tell
 // of numbers that the store has forgotten.
 func (s *Server) awaitWitness() error {
-	if !s.history.Witnessed() && slices.ContainsFunc(s.fleet.All(), func(server fleet.Server) bool { return server.Lapsed == 0 }) {
+	if !s.history.Witnessed() && s.fleet.Gathering() {
 		return fault.Of(fault.Again, "waiting for a gfsd")
 	}
 	return nil

@@ -13,7 +13,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -112,12 +111,14 @@ func portrait(t *testing.T, c *client.Client, dir string) (lines []string) {
 	return lines
 }
 
-// walker takes steps in its directory: it makes the link of the next number, and removes the one before.
+// walker takes steps in its directory: it makes a file as long as the next number,
+// renames it to that, and removes the one before.
 type walker struct{ steps atomic.Int64 }
 
 func (w *walker) walk(t *testing.T, c *client.Client, dir string, stop *atomic.Bool) error {
 	for n := int64(1); !stop.Load(); n++ {
-		if err := c.Symlink(t.Context(), fmt.Sprint(n), fmt.Sprint(dir, "/", n)); err != nil {
+		ctx, draft := t.Context(), dir+".draft"
+		if err := errors.Join(c.WriteFile(ctx, draft, nil, 0o644), c.Truncate(ctx, draft, n), c.Rename(ctx, draft, fmt.Sprint(dir, "/", n))); err != nil {
 			return err
 		}
 		if w.steps.Store(n); n > 1 {
@@ -194,7 +195,8 @@ func TestADumpUnderLoadGivesTheSameTreeInEachOtherStore(t *testing.T) {
 				for i, within := range ranges {
 					var steps []int64
 					for _, entry := range Must(c.ReadDir(t.Context(), fmt.Sprint("walk", i)))(t) {
-						steps = append(steps, Must(strconv.ParseInt(Must(c.Readlink(t.Context(), fmt.Sprint("walk", i, "/", entry.Name())))(t), 10, 64))(t))
+						steps = append(steps, Must(c.Lstat(t.Context(), fmt.Sprint("walk", i, "/", entry.Name())))(t).Size())
+						equal(t, "a file's size", fmt.Sprint(steps[len(steps)-1]), entry.Name())
 					}
 					if len(steps) == 0 || slices.Max(steps) < within[0] || slices.Max(steps) > within[1] || slices.Max(steps)-slices.Min(steps) > 1 {
 						t.Fatalf("in %s a walker has made %v, which is of no instant from step %d to %d", to, steps, within[0], within[1])

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,6 +21,9 @@ func TestAMountFromTheLostFutureIsRefused(t *testing.T) {
 	m, store, saved := c.Mount(), filepath.Join(c.Dir, "gfmd", "meta"), filepath.Join(c.Dir, "saved")
 	Check(t, os.WriteFile(m.Dir+"/old", []byte("old"), 0o644))
 	c.Meta.Signal(syscall.SIGSTOP)
+	Eventually(t, "gfmd stands still", func() bool {
+		return strings.Contains(string(Must(os.ReadFile(fmt.Sprint("/proc/", c.Meta.PID(), "/status")))(t)), "(stopped)")
+	})
 	Check(t, exec.Command("cp", "-a", store, saved).Run())
 	c.Meta.Signal(syscall.SIGCONT)
 	f := Must(os.Create(m.Dir + "/new"))(t)

@@ -135,6 +135,32 @@ func TestAGrownFileThatFsckIsTheFirstToRead(t *testing.T) {
 	s.sound()
 }
 
+func TestAKeptFileWhoseOriginWasRewrittenHasNoZeros(t *testing.T) {
+	s := newSite(t, 1, Options{})
+	old := Bytes(1, 3*mib)
+	s.write("f", old)
+	s.quiet(1, "f")
+	restore := byDump(s)
+	newer := s.patch("f", old, 2*mib, Bytes(2, 10))
+	s.goBack(restore)
+	s.write("f", nil)
+	s.admin.Fsck(true)
+	equal(t, "chunks", s.chunks(s.keptAs("f"), newer), "!!=")
+}
+
+func TestUnsealedChunksAfterTwoRestores(t *testing.T) {
+	s := newSite(t, 1, Options{Meta: func(c *gfmd.Config) { c.Timers.SealAfter = time.Hour }})
+	first, content := byDump(s), Bytes(1, 9000)
+	s.write("sound", content)
+	s.write("rotten", content)
+	second := byDump(s)
+	Flip(t, s.admin.File("s0", s.admin.Chunks("rotten")[0]), DataOffset+8999)
+	s.goBack(first)
+	s.write("between", content)
+	s.goBack(second)
+	equal(t, "chunks", s.chunks("sound", content)+s.chunks("rotten", content), "=!")
+}
+
 // Sealing would cut an unsealed chunk to its length on record, and a file without a name would be freed.
 func TestFilesThatWereBeingWritten(t *testing.T) {
 	eachWay(t, func(t *testing.T, backUp way) {

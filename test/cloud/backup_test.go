@@ -66,3 +66,21 @@ func TestATreeFromABackupGoesOnIfTheBucketHasNot(t *testing.T) {
 	goBack()
 	s.holds("/t/released", []byte("first"))
 }
+
+func TestATrialRestoreLeavesTheLiveTreeAlone(t *testing.T) {
+	s := newSite(t, tc.Flags{})
+	s.write("/t/f", []byte("first"))
+	s.add()
+	file, dir := filepath.Join(s.Dir, "dump"), filepath.Join(s.Dir, "trial")
+	s.Run("meta", "dump", file)
+	s.Run("meta", "load", file, "--dir", dir)
+	tc.NewProcess(t, tc.Binary(), "gfmd", "--dir", dir, "--listen", "127.0.0.1:0", "--server-lease", "1s").Start()
+	trial := "--config=" + filepath.Join(dir, "cluster.toml")
+	tc.NewProcess(t, tc.Binary(), "gfsd", trial, "--dir", dir+"-gfsd", "--name", "new").Start()
+	s.Run(trial, "rm", "/t/f")
+	s.fails("none of the old gfsd", trial, "cloud", "sync", "/t")
+	s.Run(trial, "cloud", "remove", "/t")
+	s.write("/t/g", []byte("second"))
+	s.sync()
+	files{"f": []byte("first"), "g": []byte("second")}.in(t, s.export(0))
+}

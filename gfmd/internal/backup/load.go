@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
@@ -32,8 +33,9 @@ func Load(ctx context.Context, store kv.Store, from *dump.Reader) error {
 	l := &loader{batch: batch{store: store}}
 	err := l.fill(ctx, from)
 	if err == nil {
+		loaded := pb.Marshal(&pb.MarkRecord{Since: time.Now().UnixNano()})
 		// If this fails it may yet have taken effect, and then the store is whole.
-		return store.Commit(ctx, []kv.Change{set(record.FormatKey, l.format), set(record.ClusterKey, l.cluster), set(record.LoadedKey, nil), unset(record.LoadingKey)})
+		return store.Commit(ctx, []kv.Change{set(record.FormatKey, l.format), set(record.ClusterKey, l.cluster), set(record.LoadedKey, loaded), unset(record.LoadingKey)})
 	}
 	if wipe(ctx, store) == nil {
 		_ = store.Commit(ctx, []kv.Change{unset(record.LoadingKey)}) // otherwise the next load sees to it

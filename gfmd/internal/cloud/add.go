@@ -195,7 +195,7 @@ func (s *Service) vacancy(ctx context.Context, a *archive.Archive, r *pb.CloudRe
 		}
 	}
 	// A claim of this cluster that no tree has is from a command that was interrupted.
-	if holder.GetWriter() == 0 || bytes.Equal(holder.Cluster, s.Cluster) {
+	if holder.GetWriter() == 0 || bytes.Equal(holder.Cluster, s.Cluster) && !s.Untried(0) {
 		return nil, nil
 	}
 	return holder, nil

@@ -141,7 +141,7 @@ func (t *tree) erase(ctx context.Context) error {
 		return err
 	}
 	t.leave(t)
-	if owner := t.record().Owner; owner != nil {
+	if owner := t.record().Owner; owner != nil && !t.Untried(owner.Since) {
 		// If another has the prefix, this number is taken.
 		if err := t.archive().Claim(ctx, &pb.BucketOwner{Number: owner.Number + 1, Cluster: t.Cluster}); err != nil && ctx.Err() == nil {
 			t.log.Warn("the prefix was not marked as free", "error", err)

@@ -42,8 +42,9 @@ type Options struct {
 	Cluster []byte
 	// ReleaseAbove is the percentage of a gfsd's space from which chunks are released.
 	ReleaseAbove int
-	// Untried reports whether the store is from a dump, and no gfsd has joined it yet.
-	Untried func() bool
+	// Untried reports whether the store was loaded from a dump after a time, and none of
+	// the old gfsd has joined it. The old cluster may then still use its prefixes.
+	Untried func(since int64) bool
 }
 
 // Service is all cloud trees.

@@ -9,7 +9,7 @@ import (
 	"github.com/furrowfs/furrow/internal/cloud/archive"
 )
 
-var errUntried = errors.New("no gfsd has joined since the metadata was loaded")
+var errUntried = errors.New("none of the old gfsd has joined since the metadata was loaded; if all are lost, use furrow cloud remove, and restore --take-over")
 
 // current makes sure, before a tree first writes to its bucket or relies on it, that
 // the bucket has no run that the store has forgotten. A tree that went on from an older
@@ -18,7 +18,7 @@ func (t *tree) current(ctx context.Context) error {
 	if t.seenCurrent.Load() {
 		return nil
 	}
-	if t.Untried() {
+	if t.Untried(t.record().Owner.GetSince()) {
 		return errUntried
 	}
 	numbers, err := t.archive().Runs(ctx)

@@ -28,7 +28,9 @@ type Log struct {
 	// covered is the store's version as of now. Only Begin and Keep use it.
 	covered txn.Version
 
-	witnessed, loaded atomic.Bool
+	witnessed atomic.Bool
+	// loaded is when the store was loaded from a dump, while it is untried; otherwise zero.
+	loaded atomic.Int64
 }
 
 // Begin records a new run.
@@ -36,7 +38,9 @@ func Begin(ctx context.Context, db record.DB, run id.Run) (*Log, error) {
 	l := &Log{db: db}
 	l.now.Store(&pb.Moment{Run: uint64(run)})
 	err := db.Run(ctx, func(tx *record.Tx) error {
-		l.loaded.Store(tx.Get(record.LoadedKey, &pb.Empty{}))
+		mark := new(pb.MarkRecord)
+		tx.Get(record.LoadedKey, mark)
+		l.loaded.Store(mark.Since)
 		return nil
 	})
 	if err != nil {
@@ -86,19 +90,24 @@ func (l *Log) Lacks(ctx context.Context, m *pb.Moment) (lacks bool, err error) {
 	return lacks, err
 }
 
-// Witness notes that a gfsd has been admitted.
-func (l *Log) Witness(ctx context.Context) error {
-	if l.witnessed.Store(true); !l.loaded.Load() {
+// Witness notes that a gfsd has shown a moment.
+func (l *Log) Witness() { l.witnessed.Store(true) }
+
+// Witnessed reports whether one has in this run.
+func (l *Log) Witnessed() bool { return l.witnessed.Load() }
+
+// Inherit notes that a gfsd of the cluster from which the store came has turned to it.
+func (l *Log) Inherit(ctx context.Context) error {
+	if l.loaded.Load() == 0 {
 		return nil
 	}
 	err := l.db.Run(ctx, func(tx *record.Tx) error { tx.Delete(record.LoadedKey); return nil })
-	l.loaded.Store(err != nil)
+	if err == nil {
+		l.loaded.Store(0)
+	}
 	return err
 }
 
-// Witnessed reports whether a gfsd has been admitted in this run.
-func (l *Log) Witnessed() bool { return l.witnessed.Load() }
-
-// Untried reports whether the store is from a dump, and no gfsd has joined it since.
-// It may then be a mere trial, beside a cluster that still runs.
-func (l *Log) Untried() bool { return l.loaded.Load() }
+// Untried reports whether the store was loaded from a dump after a time, and has not
+// inherited since. It may then be a mere trial, beside a cluster that still runs.
+func (l *Log) Untried(since int64) bool { return since < l.loaded.Load() }

@@ -18,6 +18,9 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
+// maxGaps bounds the holes of a sparse file that are made gaps for want of knowing better.
+const maxGaps = 1 << 16
+
 // keptID is the id of a chunk in the file that keeps it. Copies with the same content
 // get the same one, and so become replicas.
 func keptID(file id.Ino, chunk []byte, digest uint64) []byte {
@@ -83,13 +86,14 @@ func (s *Service) Keep(ctx context.Context, server fleet.Server, found *pb.Aside
 func queueKept(tx *record.Tx, file id.Ino, found *pb.AsideCopy) {
 	key, r := record.Under(record.Kept, file), new(pb.KeptRecord)
 	origin := record.Place{Ino: id.Ino(found.Name.Ino), Index: id.Index(found.Name.Index)}
-	if found.Until == 0 || tx.PeekInode(origin.Ino) == nil {
+	n := tx.PeekInode(origin.Ino)
+	if found.Until == 0 || n == nil {
 		return
 	}
 	tx.Get(key, r)
 	r.Origin, r.Until = found.Name.Ino, max(r.Until, found.Until)
-	// Only a truncate gives a place another chunk.
-	if old := tx.Chunk(origin); old != nil && !bytes.Equal(old.Id, found.Name.Id) && (r.Cut == nil || found.Name.Index < *r.Cut) {
+	// Only a truncate gives a place another chunk; but that may have followed the restore.
+	if old := tx.Chunk(origin); old != nil && n.Attr.Ctime <= r.Until && !bytes.Equal(old.Id, found.Name.Id) && (r.Cut == nil || found.Name.Index < *r.Cut) {
 		r.Cut = &found.Name.Index
 	}
 	tx.Put(key, r)
@@ -102,6 +106,14 @@ func (s *Service) Complete(ctx context.Context, file id.Ino, from id.Index, r *p
 	var origin *Chunk
 	var holder *holding
 	err = s.Locked(ctx, id.Ino(r.Origin), func(n *record.Inode) (err error) {
+		// An origin that has changed no longer says where it had data, so any part may have.
+		if n.Attr.Ctime > r.Until && from < maxGaps {
+			kept, err := s.inode(ctx, file)
+			if err != nil || int64(from+1)*int64(kept.Attr.ChunkSize) < kept.Attr.Size {
+				origin = &Chunk{Place: record.Place{Index: from}, ChunkRecord: &pb.ChunkRecord{Length: n.Attr.ChunkSize}, Attr: n.Attr}
+				return err
+			}
+		}
 		origin, err = s.find(ctx, record.Place{Ino: n.Ino(), Index: from}, true)
 		if err != nil || origin.ChunkRecord == nil || r.Cut != nil && uint64(origin.Index) >= *r.Cut {
 			return cmp.Or(err, ErrGone)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -23,10 +24,10 @@ import (
 // maxVersions bounds the files in lost+found that keep the chunks of one inode.
 const maxVersions = 100
 
-// passes reports whether a step is to be tried again. What it has found so far must not be lost.
+// passes reports whether a step is to be tried again. Space does not come by waiting.
 func passes(err error) bool {
 	kind := fault.KindOf(err)
-	return kind == fault.Again || kind == fault.Busy || kind == fault.Unreachable
+	return (kind == fault.Again || kind == fault.Busy || kind == fault.Unreachable) && !errors.Is(err, syscall.ENOSPC)
 }
 
 // reconcile goes through the copies that the servers have set aside.
@@ -76,7 +77,7 @@ func (k *Keeper) reconcileCopy(ctx context.Context, server fleet.Server, found *
 		return k.layouts.DropEmpty(ctx, server, found)
 	case found.Name == nil:
 		f.Chunk = &pb.ChunkName{Id: found.File.Id}
-		f.Detail = []byte("its header is damaged, so its place is unknown; it stays under aside/ in the server's directory")
+		f.Detail = []byte("its header cannot be read, so its place is unknown; it stays under aside/ in the server's directory until you take it away")
 		s.reply.Findings = append(s.reply.Findings, f)
 		return nil
 	}
@@ -87,10 +88,16 @@ func (k *Keeper) reconcileCopy(ctx context.Context, server fleet.Server, found *
 	if fit == layout.Misplaced || found.Until != 0 {
 		f.Path = k.pathOf(ctx, id.Ino(found.Name.Ino))
 	}
-	if fit == layout.Misplaced {
+	switch {
+	case fit == layout.Misplaced:
 		f.Problem, f.Detail = pb.Problem_PROBLEM_MISPLACED, []byte("this copy is not on record")
-	} else if f.Path != nil {
+	case f.Path != nil:
 		f.Detail = []byte("this copy differs from what is on record")
+		if c, err := k.layouts.Load(ctx, record.Place{Ino: id.Ino(found.Name.Ino), Index: id.Index(found.Name.Index)}); err == nil && slices.Contains(c.GetLeftovers(), server.Id) {
+			f.Detail = append(f.Detail, ", and may be older: the server had missed writes"...)
+		}
+	case found.Name.Index > 0:
+		f.Detail = append(f.Detail, "; earlier parts that no server has will read as zeros"...)
 	}
 	if err == nil && fit == layout.Unknown && s.Repair {
 		f.Kept, err = k.keep(ctx, server, found)
@@ -213,7 +220,7 @@ func (k *Keeper) mayRetire(ctx context.Context, server fleet.Server) error {
 	case err != nil:
 		return fault.Of(fault.Again, "%v", err)
 	case len(page.Copies) > 0:
-		return fault.New(syscall.EBUSY, "gfsd %q has data that is set aside; run furrow fsck --repair, and then this again", server.Name)
+		return fault.New(syscall.EBUSY, "gfsd %q has data that is set aside; run furrow fsck --repair, see to what it leaves there, and then run this again", server.Name)
 	}
 	return nil
 }

@@ -213,7 +213,7 @@ type AsideFile struct {
 	ID    id.Chunk
 }
 
-// AsideCopy describes one. Name is zero if its header is damaged.
+// AsideCopy describes one. Name is zero if its header cannot be read.
 type AsideCopy struct {
 	AsideFile
 	Name            Name
@@ -246,8 +246,12 @@ func (s *Store) ListAside(after *AsideFile, limit int) (copies []AsideCopy, err 
 				if errors.Is(err, fs.ErrNotExist) {
 					continue
 				}
-				if copies = append(copies, found); err != nil || len(copies) == limit {
-					return copies, err
+				if err != nil {
+					// It must neither hide the others, nor pass for empty.
+					found = AsideCopy{AsideFile: AsideFile{b.number, chunk}, State: State{Length: MaxLength}}
+				}
+				if copies = append(copies, found); len(copies) == limit {
+					return copies, nil
 				}
 			}
 		}

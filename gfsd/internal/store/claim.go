@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -67,6 +68,20 @@ func (s *Store) openAsideFile(file AsideFile, digest uint64) (*source, error) {
 	return nil, errOther
 }
 
+// intactTo reports whether the blocks that hold the first bytes match their sums.
+func (src *source) intactTo(length int) bool {
+	buf := pool.Scratch(pool.MaxSize)
+	defer buf.Release()
+	for offset, end := 0, min(roundUp(length), src.length); offset < end; offset += pool.MaxSize {
+		data := buf.B[:min(end-offset, pool.MaxSize)]
+		list := src.table[offset/sums.BlockSize*sums.Size:][:sums.Count(0, len(data))*sums.Size]
+		if n, _ := src.ReadAt(data, DataOffset+int64(offset)); n < len(data) || !list.Matches(data, offset) {
+			return false
+		}
+	}
+	return true
+}
+
 // shorten makes src stand for its first bytes alone.
 func (src *source) shorten(length int) error {
 	whole := src.length
@@ -88,16 +103,15 @@ func (c *Chunk) MayClaim() bool { return c.store.HasAside() && c.File() == nil }
 // copy that is set aside has that. One with just that content is moved. From one
 // that has grown, the old part is copied.
 //
-// An unsealed chunk has no digest, so it gets the first bytes of the latest copy,
-// whatever they are. That copy stays, as the replicas are about to be made equal.
-// The caller holds the whole chunk.
+// An unsealed chunk has no digest, so it gets the first bytes of the latest copy that
+// has as many intact, whatever they are. That copy stays, as the replicas are about to
+// be made equal. The caller holds the whole chunk.
 func (c *Chunk) Claim(length int, digest *uint64) error {
 	if !c.MayClaim() || length == 0 {
 		return nil
 	}
-	batches := c.store.aside.all()
-	for i, b := range slices.Backward(batches) {
-		if digest == nil && (i < len(batches)-1 || b.number == strays) {
+	for _, b := range slices.Backward(c.store.aside.all()) {
+		if digest == nil && b.number == strays {
 			break
 		}
 		src, err := c.store.openSource(c.store.asidePath(b, c.id))
@@ -123,7 +137,7 @@ func (c *Chunk) claimError(err error) error {
 		err = c.ioError(err)
 	}
 	if fault.KindOf(err) == fault.Full {
-		return fault.Of(fault.Again, "chunk %v is set aside, and cannot be copied: %v", c.id, err)
+		return &fault.Error{Errno: syscall.ENOSPC, Kind: fault.Again, Cause: fmt.Sprintf("chunk %v is set aside, and cannot be copied: %v", c.id, err)}
 	}
 	return err
 }
@@ -135,7 +149,8 @@ func (c *Chunk) claimFrom(src *source, length int, digest *uint64) error {
 	if digest != nil && src.state().Digest == *digest {
 		return c.install(src.path)
 	}
-	if src.length < length {
+	// The sums of an unsealed chunk are about to be rebuilt, which would bless damage.
+	if src.length < length || digest == nil && !src.intactTo(length) {
 		return nil
 	}
 	if err := src.shorten(length); err != nil || digest != nil && src.state().Digest != *digest {
