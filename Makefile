@@ -34,7 +34,7 @@ test:
 	scripts/test-rdma
 
 # Each benchmark takes options in ARGS; ARGS=--help lists them, and its method.
-BENCHES := bench-peers bench-rdma bench-scale bench-names bench-replicas bench-cloud bench-prefetch bench-stores
+BENCHES := bench-peers bench-rdma bench-scale bench-names bench-files bench-replicas bench-cloud bench-prefetch bench-stores
 .PHONY: $(BENCHES) figures
 $(BENCHES) figures:
 	@scripts/packages bench >&2
