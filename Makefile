@@ -29,8 +29,8 @@ test:
 	go -C tools/s3 tool versitygw --version
 	CGO_ENABLED=0 go build ./...
 	CGO_ENABLED=0 go test ./verbs
-	packages=$$(go list ./...) && go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
-	$(if $(wildcard test),go test -timeout 30m ./test/...)
+	packages=$$(go list ./...) && go test -race -vet off -p 3 $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
+	scripts/test-processes
 	scripts/test-rdma
 
 # Each benchmark takes options in ARGS; ARGS=--help lists them, and its method.
