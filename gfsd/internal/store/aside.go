@@ -111,7 +111,7 @@ func (s *Store) asideBytes() (bytes int64) {
 // every unsealed chunk before it grants it.
 func (s *Store) SetAside(ctx context.Context, cluster []byte) error {
 	for done := false; !done; {
-		s.closeIdle(time.Now())
+		s.closeIdle()
 		var err error
 		s.mu.Lock()
 		if done = len(s.open) == 0; done {

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"container/list"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -27,10 +25,8 @@ type Chunk struct {
 	id     id.Chunk
 	ranges ranges
 
-	users     int
-	idle      *list.Element
-	idleSince time.Time
-	idleBytes int
+	users int
+	rest  rest
 
 	// checkedFor is the latest grant for which the file was seen to have its name.
 	checkedFor atomic.Uint64
@@ -53,6 +49,8 @@ type Chunk struct {
 	changes        uint64
 	digest         uint64
 	digestAt       uint64
+	// served counts the blocks whose sums were asked for, as each transfer does.
+	served int
 	// damage, if set, makes the whole copy unusable.
 	damage error
 }
@@ -240,6 +238,7 @@ func (c *Chunk) Sums(offset, n int) sums.List {
 	l := make(sums.List, sums.Count(offset, n)*sums.Size)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.served += l.Len()
 	copy(l, c.table[min(offset/sums.BlockSize*sums.Size, len(c.table)):])
 	return l
 }

@@ -3,7 +3,6 @@
 package store
 
 import (
-	"container/list"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -12,20 +11,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/id"
 )
 
-const (
-	// Parts is the number of directories that chunks are spread over.
-	Parts = 256
-	// Idle chunks stay open within these bounds.
-	maxIdle      = 512
-	maxIdleBytes = 32 << 20
-	idleLife     = 10 * time.Second
-)
+// Parts is the number of directories that chunks are spread over.
+const Parts = 256
 
 // Options configures a Store.
 type Options struct {
@@ -55,11 +47,10 @@ type Store struct {
 	// a lost write only once, so this must outlast their being open.
 	unsynced sync.Map
 
-	// mu guards the fields below, and each chunk's users, idle and idleSince.
-	mu        sync.Mutex
-	open      map[id.Chunk]*Chunk
-	idle      list.List
-	idleBytes int
+	// mu guards the fields below, and each chunk's users and rest.
+	mu          sync.Mutex
+	open        map[id.Chunk]*Chunk
+	idle, spent idlers
 }
 
 // Open takes the directory, and makes it if it is new.
@@ -87,7 +78,7 @@ func Open(o Options) (_ *Store, err error) {
 // Close syncs everything and records a clean stop. No chunk may be in use.
 func (s *Store) Close() error {
 	defer s.lock.Close()
-	s.closeIdle(time.Now())
+	s.closeIdle()
 	if err := s.fs.SyncAll(s.dir); err != nil {
 		return err
 	}
@@ -136,15 +127,9 @@ func (s *Store) hold(chunk id.Chunk) *Chunk {
 		c = &Chunk{store: s, id: chunk}
 		s.open[chunk] = c
 	}
-	if c.users++; c.idle != nil {
-		s.wake(c)
-	}
+	c.users++
+	c.wake()
 	return c
-}
-
-func (s *Store) wake(c *Chunk) {
-	s.idle.Remove(c.idle)
-	c.idle, s.idleBytes = nil, s.idleBytes-c.idleBytes
 }
 
 // Retain begins another use of a chunk that is in use.
@@ -161,34 +146,12 @@ func (c *Chunk) Release() {
 			delete(s.open, c.id)
 			closing = append(closing, c)
 		} else {
-			c.idle, c.idleSince, c.idleBytes = s.idle.PushBack(c), time.Now(), cap(c.table)
-			s.idleBytes += c.idleBytes
+			closing = s.park(c)
 		}
-	}
-	for s.idle.Len() > maxIdle || s.idleBytes > maxIdleBytes {
-		closing = append(closing, s.evictOldest())
 	}
 	s.mu.Unlock()
 	for _, c := range closing {
 		c.close()
-	}
-}
-
-func (s *Store) evictOldest() *Chunk {
-	c := s.idle.Front().Value.(*Chunk)
-	s.wake(c)
-	delete(s.open, c.id)
-	return c
-}
-
-// Sweep closes the chunks that have long been idle.
-func (s *Store) Sweep() { s.closeIdle(time.Now().Add(-idleLife)) }
-
-func (s *Store) closeIdle(before time.Time) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for s.idle.Len() > 0 && !s.idle.Front().Value.(*Chunk).idleSince.After(before) {
-		s.evictOldest().close()
 	}
 }
 

@@ -3,7 +3,6 @@ package store
 import (
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/furrowfs/furrow/internal/disk/faulty"
 	"github.com/furrowfs/furrow/internal/id"
@@ -31,7 +30,7 @@ func TestAFailedSyncIsNotForgotten(t *testing.T) {
 	}
 	d.FailSyncs(nil)
 	c.Release()
-	s.closeIdle(time.Now())
+	s.closeIdle()
 	if failed, err := s.Sync([]id.Chunk{name.ID}); err != nil || len(failed) != 1 {
 		t.Errorf("once the chunk was closed: got %v, %v", failed, err)
 	}

@@ -1,0 +1,42 @@
+package store
+
+import (
+	"testing"
+	"time"
+
+	"github.com/furrowfs/furrow/internal/disk"
+	"github.com/furrowfs/furrow/internal/id"
+	"github.com/furrowfs/furrow/internal/sums"
+)
+
+func TestAStreamLeavesFewChunksOpen(t *testing.T) {
+	const chunks, length = 60, 64 << 20
+	s, err := Open(Options{Dir: t.TempDir(), FS: disk.OS{}})
+	check(t, err)
+	defer func() { check(t, s.Close()) }()
+	// pass asks for the sums of each chunk's first n bytes, and returns how many chunks stay open.
+	pass := func(n int) int {
+		s.closeIdle()
+		for i := range uint64(chunks) {
+			if i == chunks-1 {
+				time.Sleep(spentLife)
+			}
+			c, err := s.Get(Name{ID: id.NewChunk(1, i)})
+			check(t, err)
+			check(t, c.Resize(length))
+			c.Sums(0, n)
+			c.Release()
+		}
+		return len(s.open)
+	}
+	const few = maxSpentBytes / (length / sums.BlockSize * sums.Size)
+	if open := pass(0); open > few {
+		t.Errorf("%d chunks are open after upkeep", open)
+	}
+	if open := pass(length); open > few {
+		t.Errorf("%d chunks are open after a stream", open)
+	}
+	if open := pass(sums.BlockSize); open != chunks {
+		t.Errorf("only %d chunks are open after scattered reads", open)
+	}
+}
