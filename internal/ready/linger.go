@@ -42,7 +42,7 @@ func (h *Habit) Pays() bool {
 		h.skip--
 		return false
 	}
-	return !lingering.Load() && runtime.GOMAXPROCS(0) > 1
+	return !lingering.Load() && runtime.GOMAXPROCS(0) > 1 && !crowded()
 }
 
 // Linger calls try until it reports true, for a moment, without giving the
