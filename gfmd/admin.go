@@ -2,7 +2,6 @@ package gfmd
 
 import (
 	"context"
-	"fmt"
 	"syscall"
 
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
@@ -38,24 +37,31 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 	handle(s, server, rpc.Where, call.where)
 	handle(s, server, rpc.Policy, call.policy)
 	handle(s, server, rpc.Quota, call.quota)
-	handle(s, server, rpc.Fsck, forAdmins(s.keeper.Fsck))
-	handle(s, server, rpc.Drain, forAdmins(s.keeper.Drain))
-	handle(s, server, rpc.Rebalance, forAdmins(s.keeper.Rebalance))
+	handle(s, server, rpc.Fsck, fleetWide(s.keeper.Fsck))
+	handle(s, server, rpc.Drain, fleetWide(s.keeper.Drain))
+	handle(s, server, rpc.Rebalance, fleetWide(s.keeper.Rebalance))
 }
 
 func (c call) isAdmin() bool { return c.claims.GetRole() == pb.Role_ROLE_ADMIN }
 
-func forAdmins[Q, R any](serve func(context.Context, Q) (R, error)) func(call, Q) (R, error) {
+func adminsOnly[Q, R any](serve func(call, Q) (R, error)) func(call, Q) (R, error) {
 	return func(c call, q Q) (reply R, err error) {
 		if !c.isAdmin() {
 			return reply, errNotAdmin
 		}
-		// A command that carries on after a takeover must not miss the servers that are slower to.
+		return serve(c, q)
+	}
+}
+
+// fleetWide is adminsOnly for a command on all gfsd. One that carries on after a
+// takeover must not miss the servers that are slower to.
+func fleetWide[Q, R any](serve func(context.Context, Q) (R, error)) func(call, Q) (R, error) {
+	return adminsOnly(func(c call, q Q) (reply R, err error) {
 		if c.fleet.Gathering() {
 			return reply, fault.Of(fault.Again, "gfmd has just started, and is waiting for its gfsd")
 		}
 		return serve(c.ctx, q)
-	}
+	})
 }
 
 func (c call) policy(q *pb.PolicyRequest) (reply *pb.PolicyReply, err error) {
@@ -110,55 +116,5 @@ func (c call) where(q *pb.WhereRequest) (*pb.WhereReply, error) {
 		reply.Chunks = append(reply.Chunks, chunk)
 	}
 	c.nearby.Mark(c.ctx, from.Ino, reply.Chunks)
-	return reply, nil
-}
-
-func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
-	root, err := run(c, nil, func(o *namespace.Op) (*pb.PolicyReply, error) {
-		return o.SetPolicy(&pb.PolicyRequest{Ino: uint64(id.Root)})
-	})
-	if err != nil {
-		return nil, err
-	}
-	reply := &pb.StatusReply{
-		Cluster: c.cluster.Id, Clients: uint32(c.leases.Count()), Policy: root.Effective, Space: new(pb.StatFSReply), Health: c.keeper.Health(),
-	}
-	reply.Space.TotalBytes, reply.Space.FreeBytes = c.fleet.Space()
-	warn := func(format string, args ...any) {
-		reply.Warnings = append(reply.Warnings, fmt.Sprintf(format, args...))
-	}
-	domains, up := map[string]bool{}, 0
-	for _, s := range c.fleet.All() {
-		reply.Servers = append(reply.Servers, &pb.ServerStatus{
-			Peer: s.Peer, Host: s.Host, Domain: s.Domain, Up: s.Up, Draining: s.Draining,
-			Space: s.Space, Traffic: s.Report.GetTraffic(), Transport: s.Report.GetTransport(),
-		})
-		if s.Report.GetAside() {
-			warn("gfsd %q has data that is set aside, and that the metadata may not know; run furrow fsck --repair", s.Name)
-		}
-		if !s.Up {
-			warn("gfsd %q is down", s.Name)
-		} else if !s.Draining {
-			domains[s.Domain], up = true, up+1
-		}
-	}
-	switch wanted := max(int(root.Effective.Replicas), int(reply.Health.GetMostReplicas())); {
-	case up == 0:
-		warn("no gfsd takes data: start one with furrow gfsd")
-	case up < wanted:
-		warn("a policy asks for %d replicas, but only %d gfsd take data", wanted, up)
-	case len(domains) < wanted:
-		warn("a policy asks for %d replicas, but the number of failure domains is %d, so some copies can fail together", wanted, len(domains))
-	}
-	if c.isAdmin() {
-		reply.Warnings = append(reply.Warnings, c.clouds.Warnings(c.ctx)...)
-		if err := c.periodic.Failure(); err != nil {
-			warn("the periodic dump of the metadata failed: %q", err)
-		}
-	}
-	if c.diskFull.Load() {
-		warn("the metadata store is full: no file can be made")
-	}
-	c.describeStore(reply)
 	return reply, nil
 }

@@ -31,7 +31,7 @@ func (s *Server) loadCluster(ctx context.Context) error {
 		case tx.Get(record.LoadingKey, &pb.Empty{}):
 			return record.ErrHalfLoaded
 		case tx.Get(record.FormatKey, format) && format.Version != record.Format:
-			return fmt.Errorf("the metadata store has format version %d; this build reads version %d", format.Version, record.Format)
+			return record.CheckFormat(format)
 		case tx.Get(record.ClusterKey, s.cluster):
 			return nil
 		case !errors.Is(unread, fs.ErrNotExist):

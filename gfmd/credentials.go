@@ -21,9 +21,9 @@ var errNotServer = fault.New(syscall.EPERM, "a gfsd needs an admin or server cre
 func mayServe(p *rpc.Peer) bool { return p.Is(pb.Role_ROLE_ADMIN) || p.Is(pb.Role_ROLE_SERVER) }
 
 func (s *Server) handleCredentials(ctx context.Context, server *rpc.Server) (err error) {
-	handle(s, server, rpc.Issue, call.issue)
-	handle(s, server, rpc.Revoke, call.revoke)
-	handle(s, server, rpc.Credentials, call.credentials)
+	handle(s, server, rpc.Issue, adminsOnly(call.issue))
+	handle(s, server, rpc.Revoke, adminsOnly(call.revoke))
+	handle(s, server, rpc.Credentials, adminsOnly(call.credentials))
 	rpc.Revocations.Handle(server, func(r *rpc.Request, _ *pb.Empty) (*pb.Revocations, error) {
 		if !mayServe(r.Peer) {
 			return nil, errNotServer
@@ -35,9 +35,6 @@ func (s *Server) handleCredentials(ctx context.Context, server *rpc.Server) (err
 }
 
 func (c call) issue(q *pb.IssueRequest) (*pb.IssueReply, error) {
-	if !c.isAdmin() {
-		return nil, errNotAdmin
-	}
 	claims, err := c.keyring.Issue(c.ctx, q)
 	if err != nil {
 		return nil, err
@@ -63,9 +60,6 @@ func (c Config) renewAccess(credential auth.Credential) error {
 // revoke returns once every gfsd has heard, or has lost its lease: a gfsd acts on
 // the revision in a heartbeat's reply before it confirms the floor in it.
 func (c call) revoke(q *pb.RevokeRequest) (*pb.Empty, error) {
-	if !c.isAdmin() {
-		return nil, errNotAdmin
-	}
 	if err := c.keyring.Revoke(c.ctx, c.claims, q); err != nil {
 		return nil, err
 	}
@@ -74,9 +68,6 @@ func (c call) revoke(q *pb.RevokeRequest) (*pb.Empty, error) {
 }
 
 func (c call) credentials(q *pb.CredentialsRequest) (*pb.CredentialsReply, error) {
-	if !c.isAdmin() {
-		return nil, errNotAdmin
-	}
 	page, more, err := c.keyring.List(c.ctx, id.Credential(q.From))
 	reply := &pb.CredentialsReply{More: more}
 	for i := 0; err == nil && i < len(page); i++ {

@@ -37,12 +37,9 @@ func (s *Server) handleDumps(server *rpc.Server) func(context.Context) {
 	s.periodic = &backup.Periodic{
 		Store: s.db, Cluster: s.cluster.Id, Dir: cmp.Or(c.Dumps.Dir, filepath.Join(c.Dir, "dumps")), Every: c.Dumps.Every, Keep: c.Dumps.Keep, Log: c.Log,
 	}
-	handle(s, server, rpc.Dump, func(c call, q *pb.DumpRequest) (*pb.DumpReply, error) {
-		if !c.isAdmin() {
-			return nil, errNotAdmin
-		}
+	handle(s, server, rpc.Dump, adminsOnly(func(c call, q *pb.DumpRequest) (*pb.DumpReply, error) {
 		return asked.Part(c.ctx, c.client.ID, q)
-	})
+	}))
 	return func(ctx context.Context) {
 		var tending sync.WaitGroup
 		tending.Go(func() { asked.Tend(ctx) })

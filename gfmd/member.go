@@ -3,7 +3,6 @@ package gfmd
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"os"
@@ -164,8 +163,8 @@ func (m *Member) peekCluster(ctx context.Context) (*pb.ClusterRecord, error) {
 	if found, err := m.peek(ctx, record.FormatKey, format); !found {
 		return nil, err
 	}
-	if format.Version != record.Format {
-		return nil, fmt.Errorf("the metadata store has format version %d; this build reads version %d", format.Version, record.Format)
+	if err := record.CheckFormat(format); err != nil {
+		return nil, err
 	}
 	if found, err := m.peek(ctx, record.ClusterKey, cluster); !found {
 		return nil, err

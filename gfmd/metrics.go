@@ -15,12 +15,9 @@ func (s *Server) handleClients(server *rpc.Server) {
 	handle(s, server, rpc.Describe, func(c call, r *pb.ClientReport) (*pb.Empty, error) {
 		return &pb.Empty{}, c.leases.Describe(c.client, r)
 	})
-	handle(s, server, rpc.Clients, func(c call, q *pb.ClientsRequest) (*pb.ClientsReply, error) {
-		if !c.isAdmin() {
-			return nil, errNotAdmin
-		}
+	handle(s, server, rpc.Clients, adminsOnly(func(c call, q *pb.ClientsRequest) (*pb.ClientsReply, error) {
 		return c.leases.List(c.client, id.Client(q.From)), nil
-	})
+	}))
 }
 
 func reportActive(m metrics.Sink, active bool) {

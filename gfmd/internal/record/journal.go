@@ -63,12 +63,7 @@ func (tx *Tx) Cloud(n *Inode) id.Cloud {
 
 // ChangesReadOnly reports whether an inode of a read-only tree has been changed.
 func (tx *Tx) ChangesReadOnly() bool {
-	for _, n := range tx.inodes {
-		if n.changed && tx.Journal(n).GetReadOnly() {
-			return true
-		}
-	}
-	return false
+	return tx.ChangesAny(func(n *Inode) bool { return tx.Journal(n).GetReadOnly() })
 }
 
 // Enter puts an existing inode in a tree. What a directory holds is queued to follow.

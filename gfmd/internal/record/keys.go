@@ -6,14 +6,24 @@ package record
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv"
+	"github.com/furrowfs/furrow/internal/pb"
 )
 
 // Format is the version of this layout.
 const Format = 1
+
+// CheckFormat refuses a store of another version.
+func CheckFormat(format *pb.FormatRecord) error {
+	if format.Version != Format {
+		return fmt.Errorf("the metadata store has format version %d; this build reads version %d", format.Version, Format)
+	}
+	return nil
+}
 
 // Key is a key of the store: a letter for the kind, then big-endian numbers.
 type Key = txn.Key
@@ -36,22 +46,23 @@ var ErrHalfLoaded = errors.New("the metadata store holds part of a dump, whose l
 
 // The prefixes of the other kinds.
 const (
-	Chunks     Key = "c"
-	cookies    Key = "d"
-	entries    Key = "e"
-	Garbage    Key = "g"
-	Runs       Key = "h"
-	Inodes     Key = "i"
-	Kept       Key = "k"
-	Leases     Key = "l"
-	Orphans    Key = "o"
-	parents    Key = "p"
-	Trees      Key = "q"
-	AllResults Key = "r"
-	Servers    Key = "s"
-	Cuts       Key = "t"
-	Unsealed   Key = "u"
-	xattrs     Key = "x"
+	Credentials Key = "a"
+	Chunks      Key = "c"
+	cookies     Key = "d"
+	entries     Key = "e"
+	Garbage     Key = "g"
+	Runs        Key = "h"
+	Inodes      Key = "i"
+	Kept        Key = "k"
+	Leases      Key = "l"
+	Orphans     Key = "o"
+	parents     Key = "p"
+	Trees       Key = "q"
+	AllResults  Key = "r"
+	Servers     Key = "s"
+	Cuts        Key = "t"
+	Unsealed    Key = "u"
+	xattrs      Key = "x"
 )
 
 // The prefixes of the kinds that cloud trees have.

@@ -144,6 +144,11 @@ func (tx *Tx) Add(r *pb.InodeRecord) *Inode {
 	return n
 }
 
+// ChangesAny reports whether an inode that passes the test has been changed.
+func (tx *Tx) ChangesAny(test func(*Inode) bool) bool {
+	return slices.ContainsFunc(tx.inodes, func(n *Inode) bool { return n.changed && test(n) })
+}
+
 func (tx *Tx) store(n *Inode) {
 	if !n.changed {
 		return
