@@ -39,8 +39,11 @@ func SetEnvironment() {
 	}
 }
 
-// binary is built once, and then comes from Go's cache.
+// binary is built once, and then comes from Go's cache, unless the environment names one.
 var binary = sync.OnceValues(func() (string, error) {
+	if path := os.Getenv("FURROW_TEST_S3"); path != "" {
+		return path, nil
+	}
 	_, self, _, _ := runtime.Caller(0)
 	cmd := exec.Command("go", "tool", "-n", "versitygw")
 	cmd.Dir, cmd.Stderr = filepath.Join(filepath.Dir(self), "..", "..", "tools", "s3"), os.Stderr

@@ -30,10 +30,11 @@ func Must[T any](value T, err error) func(testing.TB) T {
 	}
 }
 
-// Eventually waits until done holds.
+// Eventually waits until done holds. It looks ever less often, as a look can cost
+// a process, and other tests want the cores.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for start := time.Now(); !done(); time.Sleep(20 * time.Millisecond) {
+	for start := time.Now(); !done(); time.Sleep(min(5*time.Millisecond+time.Since(start)/8, time.Second/4)) {
 		if time.Since(start) > patience {
 			t.Fatalf("gave up waiting until %s", what)
 		}

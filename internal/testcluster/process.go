@@ -84,7 +84,11 @@ func NewProcess(t testing.TB, args ...string) *Process {
 // Launch starts the process without waiting for it.
 func (p *Process) Launch() {
 	p.t.Helper()
-	cmd := exec.Command(p.Args[0], p.Args[1:]...)
+	p.launch(exec.Command(p.Args[0], p.Args[1:]...))
+}
+
+func (p *Process) launch(cmd *exec.Cmd) {
+	p.t.Helper()
 	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = &p.output, &p.output, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	if p.Prepare != nil {
 		p.Prepare(cmd)
@@ -107,17 +111,23 @@ func (p *Process) Start() *Process {
 	p.t.Helper()
 	before := len(p.Output())
 	p.Launch()
-	Eventually(p.t, p.Args[1]+" is ready", func() bool {
+	p.await("ready", before)
+	return p
+}
+
+// await waits for a line that starts with a word, beyond so many bytes of output.
+func (p *Process) await(word string, before int) {
+	p.t.Helper()
+	Eventually(p.t, p.Args[1]+" is "+word, func() bool {
 		running := p.Running()
-		if strings.Contains("\n"+p.Output()[before:], "\nready") {
+		if strings.Contains("\n"+p.Output()[before:], "\n"+word) {
 			return true
 		}
 		if !running {
-			p.t.Fatalf("%s ended before it was ready: %s", p.Args[1], p.Output()[before:])
+			p.t.Fatalf("%s ended before it was %s: %s", p.Args[1], word, p.Output()[before:])
 		}
 		return false
 	})
-	return p
 }
 
 // Output returns all that the process has printed, in all its runs.
@@ -154,6 +164,32 @@ func (p *Process) Wait() int {
 func (p *Process) Kill() {
 	p.Signal(syscall.SIGKILL)
 	p.Wait()
+}
+
+// Crash is Kill for a test that has files open on a mount. Starting a process
+// closes its copies of those, which can wait for the very server that is down. So
+// the next run is forked first, and held until restart.
+func (p *Process) Crash() (restart func()) {
+	p.t.Helper()
+	old, ended, before := p.cmd.Process, p.ended, len(p.Output())
+	next := exec.Command("sh", append([]string{"-c", `printf '\nheld\n'; read -r _ && exec "$@"`, "sh"}, p.Args...)...)
+	gate := Must(next.StdinPipe())(p.t)
+	p.launch(next)
+	p.await("held", before)
+	Check(p.t, old.Kill())
+	<-ended
+	return func() {
+		p.t.Helper()
+		before := len(p.Output())
+		Must(fmt.Fprintln(gate))(p.t)
+		p.await("ready", before)
+	}
+}
+
+// Pause stops the process, and leaves its sockets open.
+func (p *Process) Pause() (resume func()) {
+	p.Signal(syscall.SIGSTOP)
+	return func() { p.Signal(syscall.SIGCONT) }
 }
 
 // Stop sends SIGTERM, and expects a clean end.

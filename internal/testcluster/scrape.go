@@ -50,6 +50,16 @@ func (p *Process) Scrape() Samples {
 	return all
 }
 
+// Metric returns the sum of a name, after furrow_, which the daemon must serve.
+func (p *Process) Metric(name string) float64 {
+	p.t.Helper()
+	sum, found := p.Scrape().Sum(name)
+	if !found {
+		p.t.Fatalf("no metric %s", name)
+	}
+	return sum
+}
+
 // Sum adds up the samples of a name, after furrow_, whose labels contain all the parts.
 func (s Samples) Sum(name string, parts ...string) (sum float64, found bool) {
 	for key, value := range s {

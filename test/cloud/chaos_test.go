@@ -1,7 +1,6 @@
 package cloud
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"flag"
@@ -12,32 +11,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/furrowfs/furrow/client"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
 var kills = flag.Int("kills", 3, "how many servers the chaos test kills")
-
-// edit makes one random change to a file and to its model, or compares a part of the two.
-func edit(f *client.File, model []byte, luck *rand.Rand) error {
-	at, n := luck.IntN(len(model)), 1+luck.IntN(1<<luck.IntN(21))
-	switch choice := luck.IntN(20); {
-	case choice == 0:
-		clear(model[len(model)-min(n, len(model)):])
-		return errors.Join(f.Truncate(int64(len(model)-min(n, len(model)))), f.Truncate(int64(len(model))))
-	case choice < 3:
-		return f.Sync()
-	case choice < 12:
-		_, err := f.WriteAt(model[at:][:copy(model[at:], tc.Bytes(luck.Uint64(), n))], int64(at))
-		return err
-	}
-	got := make([]byte, min(n, len(model)-at))
-	_, err := f.ReadAt(got, int64(at))
-	if err == nil && !bytes.Equal(got, model[at:][:len(got)]) {
-		err = fmt.Errorf("%d bytes at %d are wrong", len(got), at)
-	}
-	return err
-}
 
 // Files that are twice the size of the cluster are changed all over, so that runs,
 // releases and recalls never stop, while servers are killed.
@@ -56,7 +33,7 @@ func TestChaosInAFullCluster(t *testing.T) {
 		writers.Go(func() error {
 			_, err := f.Write(model)
 			for ; err == nil && ctx.Err() == nil; edits.Add(1) {
-				err = edit(f, model, luck)
+				err = tc.Edit(f, model, luck)
 			}
 			return errors.Join(err, f.Close())
 		})

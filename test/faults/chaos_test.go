@@ -10,7 +10,6 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -123,8 +122,7 @@ func (n *network) fault(luck *rand.Rand, kind int) (what string, lasting bool, u
 		server.Kill()
 		return what + "kill", lasting, func() { server.Start() }
 	case 1:
-		server.Signal(syscall.SIGSTOP)
-		return what + "pause", lasting, func() { server.Signal(syscall.SIGCONT) }
+		return what + "pause", lasting, server.Pause()
 	case 2:
 		return what + "cut off", lasting, n.isolate(i, meta, next, last, clientHost)
 	case 3:
