@@ -39,9 +39,14 @@ func SetEnvironment() {
 	}
 }
 
+const binaryVariable = "FURROW_TEST_S3"
+
+// Prepare builds the server for this process and its children, which may have no network.
+func Prepare(t testing.TB) { t.Setenv(binaryVariable, tc.Must(binary())(t)) }
+
 // binary is built once, and then comes from Go's cache, unless the environment names one.
 var binary = sync.OnceValues(func() (string, error) {
-	if path := os.Getenv("FURROW_TEST_S3"); path != "" {
+	if path := os.Getenv(binaryVariable); path != "" {
 		return path, nil
 	}
 	_, self, _, _ := runtime.Caller(0)

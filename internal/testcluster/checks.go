@@ -3,9 +3,12 @@ package testcluster
 import (
 	"bytes"
 	"encoding/binary"
+	"encoding/json"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"reflect"
 	"testing"
 	"time"
 )
@@ -27,6 +30,21 @@ func Must[T any](value T, err error) func(testing.TB) T {
 		t.Helper()
 		Check(t, err)
 		return value
+	}
+}
+
+// Decode returns the value that a text has in JSON.
+func Decode[T any](t testing.TB, text string) (value T) {
+	t.Helper()
+	Check(t, json.Unmarshal([]byte(text), &value))
+	return value
+}
+
+// Equal ends the test if got is not want.
+func Equal[T any](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if !reflect.DeepEqual(got, want) {
+		t.Fatalf("%s: got %.300s, want %.300s", what, fmt.Sprint(got), fmt.Sprint(want))
 	}
 }
 

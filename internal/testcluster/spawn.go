@@ -23,6 +23,8 @@ type Flags struct {
 	Meta, Data []string
 	// InMemory keeps the data on tmpfs, where syncs are free.
 	InMemory bool
+	// Dir, if set, takes the place of a new directory, and may hold an earlier cluster's.
+	Dir string
 }
 
 // Processes is a cluster in which each server is a process. Its tests call Main.
@@ -53,7 +55,10 @@ func TempDir(t testing.TB, inMemory bool) string {
 // Spawn returns a cluster that stops when the test ends.
 func Spawn(t testing.TB, flags Flags) *Processes {
 	t.Helper()
-	c := &Processes{Dir: TempDir(t, flags.InMemory), t: t, flags: flags}
+	c := &Processes{Dir: flags.Dir, t: t, flags: flags}
+	if c.Dir == "" {
+		c.Dir = TempDir(t, flags.InMemory)
+	}
 	c.ConfigFile = filepath.Join(c.Dir, "gfmd", config.FileName)
 	c.Meta = NewProcess(t, slices.Concat([]string{Binary(), "gfmd", "--dir", filepath.Dir(c.ConfigFile), "--listen", "127.0.0.1:0"}, flags.Meta)...).Start()
 	for range max(flags.Servers, 1) {
@@ -118,4 +123,16 @@ func (c *Processes) Run(args ...string) string {
 		c.t.Fatalf("furrow %s: status %d\n%s%s", strings.Join(args, " "), status, stdout, stderr)
 	}
 	return stdout
+}
+
+// Background is Try without waiting. It returns what waits.
+func (c *Processes) Background(args ...string) (wait func() (stderr string, status int)) {
+	var stderr string
+	var status int
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_, stderr, status = c.Try(args...)
+	}()
+	return func() (string, int) { <-done; return stderr, status }
 }

@@ -142,7 +142,8 @@ func (n *network) fault(luck *rand.Rand, kind int) (what string, lasting bool, u
 const faultKinds = 8
 
 func TestChaos(t *testing.T) {
-	if t.Parallel(); !inOwnNetwork(t) {
+	NeedCommands(t, "nft")
+	if t.Parallel(); !Isolated(t) {
 		return
 	}
 	n := newNetwork(t, 3, "--server-lease", serverLease.String(), "--seal-after", "200ms", "--repair-after", "2s")

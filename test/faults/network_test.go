@@ -2,36 +2,14 @@ package faults
 
 import (
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	. "github.com/furrowfs/furrow/internal/testcluster"
 )
-
-const insideVariable = "FURROW_TEST_INSIDE"
-
-// inOwnNetwork runs the calling test again in new network and mount namespaces,
-// and reports whether this is that run. All that it sets up ends with it.
-func inOwnNetwork(t *testing.T) bool {
-	if os.Getenv(insideVariable) != "" {
-		return true
-	}
-	NeedRoot(t)
-	NeedCommands(t, "ip", "nft")
-	cmd := exec.Command(os.Args[0], "-test.v", "-test.run", "^"+t.Name()+"$", fmt.Sprint("-seed=", *seed), fmt.Sprint("-faults=", *faults))
-	cmd.Env = append(os.Environ(), insideVariable+"=1")
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
-	out, err := cmd.CombinedOutput()
-	if t.Logf("%s", out); err != nil {
-		t.Fatal(err)
-	}
-	return false
-}
 
 // network is hosts on a bridge. The clients, in this process, are at clientHost.
 type network struct {
@@ -57,7 +35,7 @@ func (n *network) sh(format string, args ...any) {
 func newNetwork(t *testing.T, servers int, metaFlags ...string) *network {
 	n := &network{t: t, dir: TempDir(t, true)}
 	n.configFile = filepath.Join(n.dir, "gfmd", "cluster.toml")
-	n.sh("mount -t tmpfs tmpfs /run; ip link set lo up; ip link add hub type bridge; ip addr add %s/24 dev hub; ip link set hub up", clientHost)
+	n.sh("mount -t tmpfs tmpfs /run; ip link add hub type bridge; ip addr add %s/24 dev hub; ip link set hub up", clientHost)
 	for i := -1; i < servers; i++ {
 		name, address := host(i)
 		n.sh(`ip netns add %[1]s; ip link add %[1]s type veth peer name eth0 netns %[1]s; ip link set %[1]s master hub up

@@ -14,29 +14,17 @@ import (
 	. "github.com/furrowfs/furrow/internal/testcluster"
 )
 
-const insideVariable = "FURROW_TEST_INSIDE"
-
 func TestMain(m *testing.M) { Main(m) }
 
-// isolated runs the calling test again in namespaces of its own, and reports
-// whether this is that run. Its processes, mounts and networks end with it.
+// isolated is Isolated, after fetching what there is no network for inside.
 func isolated(t *testing.T) bool {
-	if os.Getenv(insideVariable) != "" {
-		sh(t, "mount -t proc proc /proc; ip link set lo up")
-		return true
+	if !Inside() {
+		NeedRoot(t)
+		NeedCommands(t, "nft", "nsenter", "setpriv", "go", "git", "dpkg", "apt-get", "systemd-analyze", "systemd-sysusers", "man")
+		t.Parallel()
+		sh(t, "go mod download; go -C ../../tools/dist mod download")
 	}
-	NeedRoot(t)
-	NeedCommands(t, "ip", "nft", "nsenter", "setpriv", "go", "git", "dpkg", "apt-get", "systemd-analyze", "systemd-sysusers", "man")
-	t.Parallel()
-	sh(t, "go mod download; go -C ../../tools/dist mod download") // there is no network inside
-	cmd := exec.Command(os.Args[0], "-test.v", "-test.timeout=15m", "-test.run", "^"+t.Name()+"$", fmt.Sprint("-full=", *full))
-	cmd.Env = append(os.Environ(), insideVariable+"=1")
-	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID, Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
-	out, err := cmd.CombinedOutput()
-	if t.Logf("%s", out); err != nil {
-		t.Fatal(err)
-	}
-	return false
+	return Isolated(t)
 }
 
 // scratch returns a directory in memory, in which mounts may be left.

@@ -1,0 +1,74 @@
+package formats
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/furrowfs/furrow/internal/testbucket"
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+)
+
+// writeFixture stores a new cluster, with all that the checks expect.
+func writeFixture(t *testing.T, archive string) {
+	if _, err := os.Lstat(archive); !errors.Is(err, fs.ErrNotExist) {
+		t.Fatalf("%s exists; a fixture that has been released must stay as it is", archive)
+	}
+	tc.Check(t, syscall.Sethostname([]byte("fixture")))
+	s3 := testbucket.Start(t)
+	c := tc.Spawn(t, tc.Flags{Servers: 2, InMemory: true, Data: capacity, Meta: []string{"--listen", writtenAt, "--seal-after", "200ms", "--dump-every", "0"}})
+	at := func(name string) string { return filepath.Join(c.Dir, name) }
+	c.Run("policy", "set", "/", "chunk_size=1MiB")
+	c.Run("mkdir", "/plain", "/cloud")
+	c.Run("policy", "set", "/plain", "replicas=2", "encoding=parity")
+	c.Run("quota", "set", "/plain", "bytes=100MiB", "files=1000")
+	m := c.Mount("near=s1", "trace="+at("trace"))
+	plant(t, m.Dir+"/plain")
+	plant(t, m.Dir+"/cloud")
+	c.Run("policy", "set", "/cloud/dir", "encoding=compressed")
+
+	c.Run("cloud", "add", "/cloud", url, "--endpoint", s3.Endpoint, "--window", "24h", "--keep", "7")
+	c.Run("cloud", "release", "/cloud/stub")
+	tc.Check(t, os.WriteFile(m.Dir+"/cloud/"+unsynced, []byte(unsynced), 0o644))
+
+	job := exec.Command("cat", m.Dir+"/plain/small", m.Dir+"/plain/guarded", m.Dir+"/plain/large")
+	job.Env = []string{"FURROW_JOB_TYPE=helium"}
+	tc.Check(t, job.Run())
+	tc.Eventually(t, "the rule is learnt", func() bool { return strings.Contains(c.Run("prefetch", "rules"), "->") })
+
+	c.Run("credential", "issue", "user", "ann", at("ann.toml"), "--ids", "1000:1000,2000", "--read-only", "--subtree", "/plain")
+	c.Run("credential", "issue", "host", "node", at("node.toml"), "--root-squash")
+	c.Run("credential", "issue", "host", "gone", at("gone.toml"))
+	c.Run("credential", "revoke", "gone")
+
+	m.Stop()
+	admin := c.Admin()
+	for _, n := range tree {
+		if n.data != nil {
+			admin.Settled("/plain/"+n.names[0], 2)
+		}
+	}
+	admin.Settled("/cloud/"+unsynced, 1)
+	tc.Check(t, admin.Close(t.Context()))
+	// A window is thus overdue whenever the fixture is opened.
+	c.Run("cloud", "add", "/cloud", url, "--window", "1m")
+	for _, p := range append(c.Servers, c.Meta) {
+		p.Stop()
+	}
+	c.Run("meta", "dump", "--dir", at("gfmd"), at("dump"))
+	tc.Check(t, os.CopyFS(at("bucket"), os.DirFS(filepath.Join(s3.Dir, prefix))))
+	tc.Check(t, os.Remove(m.Dir))
+	tc.Check(t, filepath.WalkDir(c.Dir, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && bytes.Contains(tc.Must(os.ReadFile(path))(t), []byte(c.Dir)) {
+			t.Fatalf("%s holds a path of this machine", path)
+		}
+		return err
+	}))
+	tar(t, "--create", "--sparse", "--sort=name", "--numeric-owner", "--file", archive, "--directory", c.Dir, ".")
+}
