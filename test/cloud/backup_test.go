@@ -36,10 +36,10 @@ func TestATreeFromABackupLeavesNewerRunsAlone(t *testing.T) {
 	goBack()
 	s.write("/t/h", []byte("from the older state"))
 	s.fails("from a backup", "cloud", "sync", "/t")
-	equal(t, "state", s.log().State, "displaced")
+	tc.Equal(t, "state", s.log().State, "displaced")
 	s.Try("cloud", "release", "/t")
-	equal(t, "stubs", s.stubs("/t/f"), s.stubs("/t/h"))
-	equal(t, "the runs are the same", slices.Equal(s.runs(), before), true)
+	tc.Equal(t, "stubs", s.stubs("/t/f"), s.stubs("/t/h"))
+	tc.Equal(t, "the runs are the same", slices.Equal(s.runs(), before), true)
 
 	s.Run("cloud", "remove", "/t")
 	s.Run("mv", "/t", "/older")

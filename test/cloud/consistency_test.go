@@ -88,10 +88,10 @@ func relayIn(t *testing.T, dir string) uint64 {
 	var logged uint64
 	for data := range slices.Chunk(tc.Must(os.ReadFile(fmt.Sprintf("%s/f%d", dir, relayFiles)))(t), recordSize) {
 		logged++
-		equal(t, "the next record in the log", number(data), logged)
+		tc.Equal(t, "the next record in the log", number(data), logged)
 	}
 	names := tc.Must(filepath.Glob(dir + "/name*"))(t)
-	equal(t, "names", len(names), 1)
+	tc.Equal(t, "names", len(names), 1)
 	named := tc.Must(strconv.ParseUint(strings.TrimPrefix(filepath.Base(names[0]), "name"), 10, 64))(t)
 	places = append(places, logged, named, number(tc.Must(os.ReadFile(dir+"/replaced"))(t)))
 	if !slices.IsSortedFunc(places, func(a, b uint64) int { return int(b) - int(a) }) || places[0] > places[len(places)-1]+1 {
@@ -163,7 +163,7 @@ func TestEveryRunIsOneInstant(t *testing.T) {
 		if n := relayIn(t, dir); n < atLeast[number] {
 			t.Fatalf("run %d has lap %d, but lap %d was synced before it was asked for", number, n, atLeast[number])
 		}
-		equal(t, fmt.Sprint("the database of run ", number), tc.Must(sqlite(t.Context(), dir, "pragma integrity_check; select sum(balance) from account"))(t), "ok\n200000")
+		tc.Equal(t, fmt.Sprint("the database of run ", number), tc.Must(sqlite(t.Context(), dir, "pragma integrity_check; select sum(balance) from account"))(t), "ok\n200000")
 		tc.Check(t, os.RemoveAll(dir))
 	}
 	t.Logf("%d runs, %d laps, %v delayed writes", len(s.runs()), laps.Load(), s.Meta.Metric("cloud_delayed_writes_total"))
@@ -182,7 +182,7 @@ func (s *site) stall(write func()) (finish func() (string, int)) {
 		return !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return strings.Contains(s.Run("where", "/t/"+e.Name()), "open") })
 	})
 	reached := s.s3.Hold("PUT /data/", false)
-	wait := s.background("cloud", "sync", "/t")
+	wait := s.Background("cloud", "sync", "/t")
 	<-reached
 	return func() (string, int) { s.s3.Heal(); return wait() }
 }
@@ -229,7 +229,7 @@ func TestAFullSnapshotFailsTheRunAndNoWrite(t *testing.T) {
 	want, f := files{"ahead": tc.Bytes(99, 28*mebibyte), "f": tc.Bytes(2, 4*mebibyte)}, s.open("/t/f")
 	tc.Must(f.Write(want["f"]))(t)
 	tc.Check(t, f.Close())
-	equal(t, "space that the failed snapshot takes", s.Servers[0].Metric("gfsd_snapshot_bytes"), 0)
+	tc.Equal(t, "space that the failed snapshot takes", s.Servers[0].Metric("gfsd_snapshot_bytes"), 0)
 	if stderr, status := finish(); status != 1 || !strings.Contains(stderr, "--snapshot-space") {
 		t.Fatalf("status %d: %s", status, stderr)
 	}

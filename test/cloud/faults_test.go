@@ -123,7 +123,7 @@ func TestKillingAServerAtEachStep(t *testing.T) {
 				h.s3.Heal()
 				wait()
 				h.sync()
-				equal(t, "the state in the bucket", h.audit(), len(h.states)-1)
+				tc.Equal(t, "the state in the bucket", h.audit(), len(h.states)-1)
 				h.noSnapshots()
 				h.holds("/t/rewritten", want["rewritten"])
 			}
@@ -138,7 +138,7 @@ func TestASnapshotExpiresWhileGfmdHangs(t *testing.T) {
 	s.add()
 	s.write("/t/f", []byte("data"))
 	reached := s.s3.Hold("PUT /data/", false)
-	wait := s.background("cloud", "sync", "/t")
+	wait := s.Background("cloud", "sync", "/t")
 	<-reached
 	s.Meta.Signal(syscall.SIGSTOP)
 	s.noSnapshots()
@@ -165,10 +165,10 @@ func TestPassingTroubleIsRiddenOut(t *testing.T) {
 			h.s3.Inject("", testbucket.FirstTries(1, fault))
 			// A listing has no checksum, so a wrong one can fail a run; the next is sound.
 			tc.Eventually(t, "a release succeeds", func() bool { _, _, status := h.Try("cloud", "release", "/t"); return status == 0 })
-			equal(t, "stubs", h.stubs("/t/rewritten"), "SS")
+			tc.Equal(t, "stubs", h.stubs("/t/rewritten"), "SS")
 			h.s3.Inject("", testbucket.FirstTries(1, fault))
 			h.holds("/t/rewritten", want["rewritten"])
-			equal(t, "the state in the bucket", h.audit(), len(h.states)-1)
+			tc.Equal(t, "the state in the bucket", h.audit(), len(h.states)-1)
 			dir := tc.TempDir(t, true)
 			h.s3.Inject("GET", testbucket.FirstTries(1, fault))
 			h.Run("cloud", "export", url, dir, "--endpoint", h.s3.Endpoint)
@@ -193,12 +193,12 @@ func TestLastingTroubleLosesNothing(t *testing.T) {
 			if _, err := f.WriteAt([]byte("x"), 0); !errors.Is(errors.Join(err, f.Close()), syscall.EIO) {
 				t.Fatal("a write to a stub did not fail with EIO")
 			}
-			equal(t, "stubs", h.stubs("/t/rewritten"), "SS")
+			tc.Equal(t, "stubs", h.stubs("/t/rewritten"), "SS")
 
 			unsynced := tc.Bytes(7, 1000)
 			h.write("/t/new1", unsynced)
 			h.fails("", "cloud", "release", "/t/new1")
-			equal(t, "a file that is not verified in the bucket", h.stubs("/t/new1"), "-")
+			tc.Equal(t, "a file that is not verified in the bucket", h.stubs("/t/new1"), "-")
 			h.holds("/t/new1", unsynced)
 			h.noSnapshots()
 
@@ -223,7 +223,7 @@ func TestWhatTheBucketLosesIsNotReleased(t *testing.T) {
 	s.sync()
 	s.s3.Heal()
 	s.fails("does not exist", "cloud", "release", "/t")
-	equal(t, "stubs", s.stubs("/t/forgotten"), "-")
+	tc.Equal(t, "stubs", s.stubs("/t/forgotten"), "-")
 	s.sync()
 	want.in(t, s.export(0))
 
@@ -233,7 +233,7 @@ func TestWhatTheBucketLosesIsNotReleased(t *testing.T) {
 	files{}.in(t, dir)
 	s.fails("damaged", "cloud", "release", "/t")
 	s.Run("cloud", "release", "/t")
-	equal(t, "stubs", s.stubs("/t/forgotten"), "S")
+	tc.Equal(t, "stubs", s.stubs("/t/forgotten"), "S")
 	s.holds("/t/forgotten", want["forgotten"])
 }
 
@@ -255,7 +255,7 @@ func TestKillingAServerDuringARecall(t *testing.T) {
 	for _, victim := range []*tc.Process{s.Meta, s.Servers[0]} {
 		s.Run("cloud", "release", "/t")
 		reached := s.s3.Hold("GET /data/", true)
-		wait := s.background("cloud", "recall", "/t/f")
+		wait := s.Background("cloud", "recall", "/t/f")
 		<-reached
 		victim.Kill()
 		victim.Start()
@@ -275,7 +275,7 @@ func TestAWriteThatRacesAReleaseWins(t *testing.T) {
 	s.add()
 	// The write comes after the chunk has been found fit, and been read back.
 	reached := s.s3.Hold("GET /data/", true)
-	wait := s.background("cloud", "release", "/t/f")
+	wait := s.Background("cloud", "release", "/t/f")
 	<-reached
 	f := s.open("/t/f")
 	tc.Must(f.WriteAt(data[:copy(data, "winner")], 0))(t)
@@ -285,7 +285,7 @@ func TestAWriteThatRacesAReleaseWins(t *testing.T) {
 	if stderr, status := wait(); status != 1 || !strings.Contains(stderr, "changed since the run") {
 		t.Fatalf("status %d: %s", status, stderr)
 	}
-	equal(t, "stubs", s.stubs("/t/f"), "-")
+	tc.Equal(t, "stubs", s.stubs("/t/f"), "-")
 	s.holds("/t/f", data)
 
 	// And at any other moment, through a descriptor that stays open.

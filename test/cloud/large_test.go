@@ -29,6 +29,6 @@ func TestInodesWithTheLongestACLsAreRestored(t *testing.T) {
 	s.add()
 	other := join(t, s.s3, tc.Flags{})
 	other.bring("attach")
-	equal(t, "directories", len(tc.Must(other.c.ReadDir(t.Context(), "/t"))(t)), 20)
+	tc.Equal(t, "directories", len(tc.Must(other.c.ReadDir(t.Context(), "/t"))(t)), 20)
 	tc.Same(t, "an ACL", tc.Must(other.c.Getxattr(t.Context(), "/t/19", acl.DefaultName))(t), long)
 }

@@ -26,7 +26,7 @@ func TestAStalledOwnerCollectsNothingOfItsHeir(t *testing.T) {
 			}
 			reached := s.s3.Hold("DELETE /runs/", false)
 			s.Run("cloud", "add", "/t", url, "--keep", "1")
-			wait := s.background("cloud", "sync", "/t")
+			wait := s.Background("cloud", "sync", "/t")
 			<-reached
 			heir := join(t, s.s3, tc.Flags{})
 			heir.bring("restore", "--take-over", "--run", "1")
@@ -117,7 +117,7 @@ func TestLostManifestsAndPagesAreWrittenAgain(t *testing.T) {
 			want.in(t, s.export(0))
 		}
 	}
-	equal(t, "pages", len(s.s3.Objects(prefix+"/pages")), 1)
+	tc.Equal(t, "pages", len(s.s3.Objects(prefix+"/pages")), 1)
 
 	// A gfmd that has no page in its cache.
 	remove(s.s3.Objects(prefix + "/pages")[0])
@@ -130,7 +130,7 @@ func TestLostManifestsAndPagesAreWrittenAgain(t *testing.T) {
 	files{}.in(t, s.export(0))
 	got := make([]byte, 4)
 	tc.Must(nameless.ReadAt(got, 0))(t)
-	equal(t, "a stub that is open but removed", string(got), "open")
+	tc.Equal(t, "a stub that is open but removed", string(got), "open")
 }
 
 func TestAnAttachedStubThatWasCutCanBeReleasedAgain(t *testing.T) {
@@ -145,7 +145,7 @@ func TestAnAttachedStubThatWasCutCanBeReleasedAgain(t *testing.T) {
 	other.bring("attach")
 	other.holds("/t/f", data)
 	other.Run("cloud", "release", "/t")
-	equal(t, "stubs", other.stubs("/t/f"), "S")
+	tc.Equal(t, "stubs", other.stubs("/t/f"), "S")
 	other.holds("/t/f", data)
 	other.Servers[slices.Index([]string{"s0", "s1"}, other.Admin().Chunks("/t/f")[0].Replicas[0])].Kill()
 	other.holds("/t/f", data)

@@ -3,7 +3,6 @@ package cloud
 
 import (
 	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"io"
 	"io/fs"
@@ -96,19 +95,13 @@ type status struct {
 	Runs                     []run
 }
 
-func decode[T any](t *testing.T, text string) (value T) {
-	t.Helper()
-	tc.Check(t, json.Unmarshal([]byte(text), &value))
-	return value
-}
-
 // sync repeats a run that fails because a server that has just started is not yet back.
 func (s *site) sync() (line run) {
 	s.t.Helper()
 	tc.Eventually(s.t, "a run succeeds", func() bool {
 		stdout, stderr, status := s.Try("cloud", "sync", "--json", "/t")
 		if status == 0 {
-			line = decode[run](s.t, stdout)
+			line = tc.Decode[run](s.t, stdout)
 		} else if !strings.Contains(stderr, "is down") {
 			s.t.Fatalf("sync: %s", stderr)
 		}
@@ -119,12 +112,12 @@ func (s *site) sync() (line run) {
 
 func (s *site) log() status {
 	s.t.Helper()
-	return decode[status](s.t, s.Run("cloud", "log", "--json", "-n", "1000", "/t"))
+	return tc.Decode[status](s.t, s.Run("cloud", "log", "--json", "-n", "1000", "/t"))
 }
 
 func (s *site) runs() (numbers []int) {
 	s.t.Helper()
-	for _, r := range decode[[]run](s.t, s.Run("cloud", "runs", "--json", url, "--endpoint", s.s3.Direct)) {
+	for _, r := range tc.Decode[[]run](s.t, s.Run("cloud", "runs", "--json", url, "--endpoint", s.s3.Direct)) {
 		numbers = append(numbers, r.Run)
 	}
 	return numbers
@@ -148,18 +141,6 @@ func (s *site) fails(want string, args ...string) string {
 	return stderr
 }
 
-// background starts a command, and returns what waits for its status.
-func (s *site) background(args ...string) func() (stderr string, status int) {
-	var stderr string
-	var status int
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		_, stderr, status = s.Try(args...)
-	}()
-	return func() (string, int) { <-done; return stderr, status }
-}
-
 func (s *site) write(path string, data []byte) {
 	s.t.Helper()
 	tc.Check(s.t, s.c.WriteFile(s.t.Context(), path, data, 0o644))
@@ -180,7 +161,7 @@ func (s *site) holds(path string, want []byte) {
 // stubs returns, for each chunk of a file, S if it is a stub and - if not.
 func (s *site) stubs(path string) (marks string) {
 	s.t.Helper()
-	for _, c := range decode[struct{ Chunks []struct{ Replicas []string } }](s.t, s.Run("where", "--json", path)).Chunks {
+	for _, c := range tc.Decode[struct{ Chunks []struct{ Replicas []string } }](s.t, s.Run("where", "--json", path)).Chunks {
 		marks += map[bool]string{true: "S", false: "-"}[len(c.Replicas) == 0]
 	}
 	return marks
@@ -204,19 +185,12 @@ func (s *site) noSnapshots() {
 	}
 }
 
-func equal[T comparable](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
-
 // files is the content of the regular files in a directory, by name.
 type files map[string][]byte
 
 func (want files) in(t *testing.T, dir string) {
 	t.Helper()
-	equal(t, "names in "+dir, len(tc.Must(os.ReadDir(dir))(t)), len(want))
+	tc.Equal(t, "names in "+dir, len(tc.Must(os.ReadDir(dir))(t)), len(want))
 	for name, data := range want {
 		tc.Same(t, name, tc.Must(os.ReadFile(filepath.Join(dir, name)))(t), data)
 	}
@@ -273,5 +247,5 @@ func alike(t *testing.T, dir string, want []string) {
 			t.Fatalf("in %s:\n got %s\nwant %s", dir, got[i], want[i])
 		}
 	}
-	equal(t, "names in "+dir, len(got), len(want))
+	tc.Equal(t, "names in "+dir, len(got), len(want))
 }

@@ -84,7 +84,7 @@ func TestRandomChangesReachExportsAndAttachedTrees(t *testing.T) {
 		luck.change()
 	}
 	// Changes go on while the existing files are taken in, and during runs.
-	added := s.background("cloud", "add", "/t", url, "--endpoint", s.s3.Endpoint, "--window", "1s", "--keep", "3")
+	added := s.Background("cloud", "add", "/t", url, "--endpoint", s.s3.Endpoint, "--window", "1s", "--keep", "3")
 	for range 40 {
 		luck.change()
 	}

@@ -60,7 +60,7 @@ func TestThreeTimesTheCapacity(t *testing.T) {
 	heir := join(t, s.s3, flags)
 	fetched := s.s3.Count("GET /data/")
 	heir.bring("restore", "--take-over")
-	equal(t, "data that restoring fetched", s.s3.Count("GET /data/"), fetched)
+	tc.Equal(t, "data that restoring fetched", s.s3.Count("GET /data/"), fetched)
 	want.in(t, heir.Mount().Dir+"/t")
 }
 
@@ -109,11 +109,11 @@ func TestTheColdestGoAboveTheMark(t *testing.T) {
 		}
 		return all
 	}
-	equal(t, "stubs below the mark", marks(), "--------")
+	tc.Equal(t, "stubs below the mark", marks(), "--------")
 	// The mark is at 10 MiB, and releasing stops at 8.
 	s.write("/t/unsynced", tc.Bytes(9, 2*mebibyte+mebibyte/2))
 	tc.Eventually(t, "the coldest three are released", func() bool { return marks() == "-SSS----" })
-	equal(t, "stubs of a file that is not synced", s.stubs("/t/unsynced"), "---")
+	tc.Equal(t, "stubs of a file that is not synced", s.stubs("/t/unsynced"), "---")
 }
 
 func TestStubsLookLikeFilesAndRecallOnlyWhatIsTouched(t *testing.T) {
@@ -128,13 +128,13 @@ func TestStubsLookLikeFilesAndRecallOnlyWhatIsTouched(t *testing.T) {
 	before := sh(t, s.Mount().Dir+"/t", look)
 	s.Run("cloud", "release", "/t")
 	tc.Eventually(t, "the servers are empty", func() bool { return len(s.Admin().Files("s*")) == 0 })
-	equal(t, "stat and tar", sh(t, s.Mount().Dir+"/t", look), before)
+	tc.Equal(t, "stat and tar", sh(t, s.Mount().Dir+"/t", look), before)
 	s.Run("cloud", "release", "/t")
-	equal(t, "a copy", sh(t, dir, "cp sparse ../copy; cmp sparse ../copy; stat -c %b ../copy"), "16")
+	tc.Equal(t, "a copy", sh(t, dir, "cp sparse ../copy; cmp sparse ../copy; stat -c %b ../copy"), "16")
 
 	f, got := s.open("/t/f"), make([]byte, 100)
-	equal(t, "the first hole", tc.Must(f.Seek(0, unix.SEEK_HOLE))(t), int64(len(data)))
-	equal(t, "after open and seek", s.stubs("/t/f"), "SSSSS")
+	tc.Equal(t, "the first hole", tc.Must(f.Seek(0, unix.SEEK_HOLE))(t), int64(len(data)))
+	tc.Equal(t, "after open and seek", s.stubs("/t/f"), "SSSSS")
 	tc.Must(f.ReadAt(got, mebibyte+5))(t)
 	tc.Same(t, "a read", got, data[mebibyte+5:][:100])
 	tc.Must(f.WriteAt(data[3*mebibyte:][:copy(data[3*mebibyte:], "written")], 3*mebibyte))(t)
@@ -152,7 +152,7 @@ func TestStubsLookLikeFilesAndRecallOnlyWhatIsTouched(t *testing.T) {
 	other.bring("attach")
 	other.holds("/t/f", data)
 	s.Run("cloud", "recall", "/t")
-	equal(t, "after a recall", s.stubs("/t/f"), "-----")
+	tc.Equal(t, "after a recall", s.stubs("/t/f"), "-----")
 	s.holds("/t/f", data)
 }
 
@@ -182,7 +182,7 @@ func TestAReaderStartsBeforeTheChunkIsComplete(t *testing.T) {
 	got := make([]byte, 5000)
 	tc.Must(s.open("/t/f").ReadAt(got, 100))(t)
 	tc.Same(t, "the start", got, data[100:][:5000])
-	equal(t, "while the rest is held", s.stubs("/t/f"), "S")
+	tc.Equal(t, "while the rest is held", s.stubs("/t/f"), "S")
 	close(rest)
 	s.holds("/t/f", data)
 }
@@ -212,7 +212,7 @@ func TestAnAttachedTreeCatchesUp(t *testing.T) {
 	s.sync()
 	other.Meta.Start()
 	other.sync()
-	equal(t, "a file that has not changed", other.stubs("/t/same"), "-")
+	tc.Equal(t, "a file that has not changed", other.stubs("/t/same"), "-")
 	want.in(t, other.Mount().Dir+"/t")
 	got := make([]byte, len(gone))
 	tc.Must(open.ReadAt(got, 0))(t)
@@ -223,7 +223,7 @@ func TestAnAttachedTreeCatchesUp(t *testing.T) {
 	s.sync()
 	tc.Eventually(t, "it follows by itself", func() bool { data, _ := other.c.ReadFile(t.Context(), "/t/new"); return string(data) == "newer" })
 	other.Run("cloud", "release", "/t")
-	equal(t, "a released file", other.stubs("/t/same"), "S")
+	tc.Equal(t, "a released file", other.stubs("/t/same"), "S")
 }
 
 func TestARunCostsTheSameInALargerTree(t *testing.T) {
@@ -241,7 +241,7 @@ func TestARunCostsTheSameInALargerTree(t *testing.T) {
 		s.sync()
 		tc.Check(t, s.c.Lchown(t.Context(), "/t/a/1000", os.Geteuid(), -1))
 		before := s.s3.Count("")
-		equal(t, "inodes in the run", s.sync().Inodes, 1)
+		tc.Equal(t, "inodes in the run", s.sync().Inodes, 1)
 		requests = append(requests, s.s3.Count("")-before)
 	}
 	if requests[1] > requests[0]+4 {
@@ -260,7 +260,7 @@ func TestAWriteToAStubGoesToAllReplicas(t *testing.T) {
 	for i := range 4 {
 		tc.Must(f.WriteAt(data[i*mebibyte:][:copy(data[i*mebibyte:], "written")], int64(i*mebibyte)))(t)
 		tc.Check(t, f.Sync())
-		equal(t, "replicas", len(admin.Chunks("/t/f")[i].Replicas), 2)
+		tc.Equal(t, "replicas", len(admin.Chunks("/t/f")[i].Replicas), 2)
 	}
 	tc.Check(t, f.Close())
 	admin.Identical("/t/f", 2)

@@ -75,7 +75,7 @@ func TestATreeSurvivesExportAttachAndRestore(t *testing.T) {
 	s.destroy()
 	heir := join(t, s.s3, tc.Flags{})
 	heir.bring("restore", "--take-over", "--run", "1", "--keep", "1")
-	equal(t, "a restored file", heir.stubs("/t/a/large"), "SSSS")
+	tc.Equal(t, "a restored file", heir.stubs("/t/a/large"), "SSSS")
 	restored := heir.Mount().Dir + "/t"
 	alike(t, restored, before)
 	other.sync()
@@ -107,13 +107,13 @@ func TestOnlyChangesAreUploaded(t *testing.T) {
 		t.Fatalf("300 small files and 5 pieces took %d objects", packs)
 	}
 	s.Admin().Settled("/t/large", 1)
-	equal(t, "bytes uploaded for sealing", s.sync().Data, 0)
+	tc.Equal(t, "bytes uploaded for sealing", s.sync().Data, 0)
 
 	s.Run("mv", "/t/large", "/t/renamed")
 	want["renamed"] = want["large"]
 	delete(want, "large")
 	line := s.sync()
-	equal(t, "a rename", line, run{Outcome: "done", Cause: "command", Run: line.Run, Inodes: line.Inodes, Chunks: line.Chunks, Manifest: line.Manifest, Upload: line.Upload})
+	tc.Equal(t, "a rename", line, run{Outcome: "done", Cause: "command", Run: line.Run, Inodes: line.Inodes, Chunks: line.Chunks, Manifest: line.Manifest, Upload: line.Upload})
 
 	f := s.open("/t/renamed")
 	for i := range 20 {
@@ -126,7 +126,7 @@ func TestOnlyChangesAreUploaded(t *testing.T) {
 	}
 	want.in(t, s.export(0))
 	tc.Eventually(t, "a run finds nothing to do", func() bool { return s.sync().Outcome == "idle" })
-	equal(t, "age of the oldest unsynced change", s.log().Age, 0)
+	tc.Equal(t, "age of the oldest unsynced change", s.log().Age, 0)
 }
 
 func TestCollectionLeavesWhatRunsAndStubsNeed(t *testing.T) {
@@ -147,14 +147,14 @@ func TestCollectionLeavesWhatRunsAndStubsNeed(t *testing.T) {
 		version[s.sync().Run] = data
 	}
 	runs := s.runs()
-	equal(t, "runs kept", len(runs), 2)
+	tc.Equal(t, "runs kept", len(runs), 2)
 	for _, number := range runs {
 		files{"kept": kept, "churn": version[number]}.in(t, s.export(number))
 	}
 	got := make([]byte, len(orphan))
 	tc.Must(f.ReadAt(got, 0))(t)
 	tc.Same(t, "a stub that is open, and has no name", got, orphan)
-	equal(t, "data objects", len(s.s3.Objects(prefix+"/data")), 4)
+	tc.Equal(t, "data objects", len(s.s3.Objects(prefix+"/data")), 4)
 
 	tc.Check(t, f.Close())
 	s.Run("rm", "/t/kept", "/t/churn")
@@ -181,14 +181,14 @@ func TestTwoClustersCannotWriteOnePrefix(t *testing.T) {
 	// The old owner is in the middle of a run, and has checked that the prefix is its own.
 	s.write("/t/f", []byte("second"))
 	reached := s.s3.Hold("PUT /runs/", false)
-	wait := s.background("cloud", "sync", "/t")
+	wait := s.Background("cloud", "sync", "/t")
 	<-reached
 	other.Run("cloud", "restore", url, "/t", "--endpoint", s.s3.Direct, "--take-over")
 	s.s3.Heal()
 	if stderr, status := wait(); status != 1 || !strings.Contains(stderr, "taken the prefix over") {
 		t.Fatalf("the old owner's run: status %d: %s", status, stderr)
 	}
-	equal(t, "state", s.log().State, "displaced")
+	tc.Equal(t, "state", s.log().State, "displaced")
 	s.fails("taken the prefix over", "cloud", "release", "/t")
 	s.holds("/t/f", []byte("second"))
 	other.holds("/t/f", []byte("first"))
@@ -283,7 +283,7 @@ func TestWindowsComeByThemselvesAndOverrunsAreSkipped(t *testing.T) {
 	if age := min(s.log().Age, s.Meta.Metric("cloud_unsynced_age_seconds")); age < 2 {
 		t.Fatalf("the change is said to be %v s old", age)
 	}
-	equal(t, "snapshots during a run", s.Servers[0].Metric("gfsd_snapshots"), 1)
+	tc.Equal(t, "snapshots during a run", s.Servers[0].Metric("gfsd_snapshots"), 1)
 	s.s3.Heal()
 	tc.Eventually(t, "the change is synced", func() bool { return s.log().Age == 0 })
 	files{"f": []byte("data")}.in(t, s.export(0))
@@ -300,7 +300,7 @@ func TestWindowsComeByThemselvesAndOverrunsAreSkipped(t *testing.T) {
 	if s.Meta.Metric("cloud_sync_delay_seconds_sum") < 2 {
 		t.Fatal("the delay does not count the time that the run was held")
 	}
-	simulated := decode[struct{ Parameters map[string]float64 }](t, s.Run("cloud", "simulate", "/t", "--json", "--trials", "1", "--duration", "1h", "--fixed-cost", "3s"))
+	simulated := tc.Decode[struct{ Parameters map[string]float64 }](t, s.Run("cloud", "simulate", "/t", "--json", "--trials", "1", "--duration", "1h", "--fixed-cost", "3s"))
 	if p := simulated.Parameters; p["file_size"] > 100 || p["write_rate"] >= 1 || p["fixed_cost_seconds"] != 3 {
 		t.Fatalf("the simulation did not take the tree's parameters: %v", p)
 	}

@@ -3,7 +3,6 @@
 package failover
 
 import (
-	"encoding/json"
 	"flag"
 	"fmt"
 	"path/filepath"
@@ -75,10 +74,9 @@ type status struct {
 }
 
 // status waits for an active gfmd.
-func (c *cluster) status() (s status) {
+func (c *cluster) status() status {
 	c.t.Helper()
-	tc.Check(c.t, json.Unmarshal([]byte(c.Run("status", "--json")), &s))
-	return s
+	return tc.Decode[status](c.t, c.Run("status", "--json"))
 }
 
 // in returns the gfmd that are in a state.

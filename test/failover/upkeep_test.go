@@ -1,7 +1,6 @@
 package failover
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -67,23 +66,14 @@ func repair(t *testing.T, c *cluster, _ []byte) {
 	admin.Identical("/t/file", 2)
 }
 
-// background starts a command, and returns what waits for its success.
-func background(c *cluster, args ...string) (wait func()) {
-	failure := make(chan error, 1)
-	go func() {
-		defer close(failure)
-		if _, stderr, status := c.Try(args...); status != 0 {
-			failure <- fmt.Errorf("furrow %q: status %d: %s", args, status, stderr)
-		}
-	}()
-	return func() { tc.Check(c.t, <-failure) }
-}
-
 func drain(t *testing.T, c *cluster, _ []byte) {
-	var wait func()
+	var wait func() (string, int)
 	admin := c.Admin()
-	interrupt(c, admin, "s1", func() { wait = background(c, "drain", "s1") })
-	if wait(); copiesOn(admin, "s1") > 0 || c.Servers[1].Wait() != 0 {
+	interrupt(c, admin, "s1", func() { wait = c.Background("drain", "s1") })
+	if stderr, status := wait(); status != 0 {
+		t.Fatalf("drain: status %d: %s", status, stderr)
+	}
+	if copiesOn(admin, "s1") > 0 || c.Servers[1].Wait() != 0 {
 		t.Error("the server has not left")
 	}
 	admin.Identical("/t/file", 2)

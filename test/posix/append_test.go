@@ -42,10 +42,10 @@ func appendsFromBothMounts(t *testing.T, a, b string) {
 	next := map[string]int{}
 	for line := range strings.Lines(read(t, a+"/log")) {
 		tag := line[:1]
-		equal(t, "line", line, fmt.Sprintln(tag, next[tag]))
+		tc.Equal(t, "line", line, fmt.Sprintln(tag, next[tag]))
 		next[tag]++
 	}
-	equal(t, "lines", next, map[string]int{"a": 500, "b": 500, "c": 500})
+	tc.Equal(t, "lines", next, map[string]int{"a": 500, "b": 500, "c": 500})
 }
 
 func appendsWhileListing(t *testing.T, a, b string) {
@@ -62,7 +62,7 @@ func appendsWhileListing(t *testing.T, a, b string) {
 		}
 		return err
 	}))
-	equal(t, "content", read(t, b+"/log"), strings.Repeat("x", 300))
+	tc.Equal(t, "content", read(t, b+"/log"), strings.Repeat("x", 300))
 }
 
 // The kernel splits a mebibyte that does not start on a page into two requests.
@@ -78,7 +78,7 @@ func largeAppendsStayWhole(t *testing.T, a, b string) {
 		tc.Same(t, "a record", record, bytes.Repeat(record[:1], mebibyte))
 		counts[record[0]]++
 	}
-	equal(t, "records", counts, map[byte]int{'a': each, 'b': each, 'c': each})
+	tc.Equal(t, "records", counts, map[byte]int{'a': each, 'b': each, 'c': each})
 }
 
 // This is logrotate's copytruncate.
@@ -93,7 +93,7 @@ func appendsAfterARemoteTruncate(t *testing.T, a, b string) {
 		}
 		tc.Must(f.WriteString("after"))(t)
 		tc.Check(t, f.Sync())
-		equal(t, "content", read(t, b+"/log"), "after")
+		tc.Equal(t, "content", read(t, b+"/log"), "after")
 	}
 }
 

@@ -71,7 +71,7 @@ func startChild(t *testing.T, path string) *child {
 		cmd.Env, c.commands = append(os.Environ(), childVariable+"="+path), tc.Must(cmd.StdinPipe())(t)
 	}
 	c.Launch()
-	equal(t, "the child's open", c.answer(), "ok")
+	tc.Equal(t, "the child's open", c.answer(), "ok")
 	return c
 }
 
@@ -89,7 +89,7 @@ func (c *child) answer() string {
 func (c *child) do(command string) {
 	c.t.Helper()
 	c.send(command)
-	equal(c.t, command, c.answer(), "ok")
+	tc.Equal(c.t, command, c.answer(), "ok")
 }
 
 // block sends a command, and returns once the child waits in that system call.

@@ -59,7 +59,7 @@ func TestCoherence(t *testing.T) {
 func reopenSeesEachClose(t *testing.T, a, b string) {
 	for _, content := range []string{"one", "one two", "ONE TWO", "1"} {
 		write(t, a+"/f", content)
-		equal(t, "content", read(t, b+"/f"), content)
+		tc.Equal(t, "content", read(t, b+"/f"), content)
 	}
 }
 
@@ -68,7 +68,7 @@ func openSeesFsync(t *testing.T, a, b string) {
 	for _, content := range []string{"one", "two", "three"} {
 		tc.Must(f.WriteAt([]byte(content), 0))(t)
 		tc.Check(t, f.Sync())
-		equal(t, "content", read(t, b+"/f"), content)
+		tc.Equal(t, "content", read(t, b+"/f"), content)
 	}
 }
 
@@ -79,7 +79,7 @@ func reopenSeesAReplacedName(t *testing.T, a, b string) {
 			read(t, b+"/new") // both names are cached
 		}
 		tc.Check(t, os.Rename(a+"/new", a+"/f"))
-		equal(t, "content", read(t, b+"/f"), fmt.Sprint(i))
+		tc.Equal(t, "content", read(t, b+"/f"), fmt.Sprint(i))
 	}
 }
 
@@ -87,7 +87,7 @@ func openAfterARemoteRename(t *testing.T, a, b string) {
 	write(t, a+"/0", "text")
 	for i := range 10 {
 		old, next := fmt.Sprint("/", i), fmt.Sprint("/", i+1)
-		equal(t, "content", read(t, b+old), "text")
+		tc.Equal(t, "content", read(t, b+old), "text")
 		tc.Check(t, os.Rename(a+old, a+next))
 		fails(t, "open the old name", errorOf(os.ReadFile(b+old)), unix.ENOENT)
 	}
@@ -105,12 +105,12 @@ func openAfterAParentIsSwapped(t *testing.T, a, b string) {
 		tc.Check(t, os.Rename(a+"/new", a+"/d"))
 		switch i % 3 {
 		case 1:
-			equal(t, "a name that is new", read(t, b+"/d"+own), "own")
+			tc.Equal(t, "a name that is new", read(t, b+"/d"+own), "own")
 		case 2:
 			write(t, b+"/d/sub/made", "made")
-			equal(t, "a file made there", read(t, a+"/d/sub/made"), "made")
+			tc.Equal(t, "a file made there", read(t, a+"/d/sub/made"), "made")
 		}
-		equal(t, "content", read(t, b+"/d/sub/f"), fmt.Sprint(i))
+		tc.Equal(t, "content", read(t, b+"/d/sub/f"), fmt.Sprint(i))
 	}
 }
 
@@ -121,7 +121,7 @@ func openAfterASymlinkIsSwapped(t *testing.T, a, b string) {
 		write(t, a+"/"+release+"/f", release)
 		tc.Check(t, os.Symlink(release, a+"/next"))
 		tc.Check(t, os.Rename(a+"/next", a+"/current"))
-		equal(t, "content", read(t, b+"/current/f"), release)
+		tc.Equal(t, "content", read(t, b+"/current/f"), release)
 	}
 }
 
@@ -141,7 +141,7 @@ func createAfterARemoteUnlink(t *testing.T, a, b string) {
 		f := open(t, b+"/f", flags)
 		tc.Must(fmt.Fprint(f, i))(t)
 		tc.Check(t, f.Close())
-		equal(t, "content", read(t, a+"/f"), fmt.Sprint(i))
+		tc.Equal(t, "content", read(t, a+"/f"), fmt.Sprint(i))
 		tc.Check(t, os.Remove(a+"/f"))
 	}
 }
@@ -149,10 +149,10 @@ func createAfterARemoteUnlink(t *testing.T, a, b string) {
 func descriptorsAgreeBeforeClose(t *testing.T, a, _ string) {
 	write(t, a+"/f", "old")
 	reader, writer := open(t, a+"/f", os.O_RDONLY), open(t, a+"/f", os.O_RDWR)
-	equal(t, "before", start(t, reader), "old")
+	tc.Equal(t, "before", start(t, reader), "old")
 	tc.Must(writer.WriteString("newer"))(t)
-	equal(t, "after", start(t, reader), "newer")
-	equal(t, "size", stat(t, a+"/f").Size, 5)
+	tc.Equal(t, "after", start(t, reader), "newer")
+	tc.Equal(t, "size", stat(t, a+"/f").Size, 5)
 }
 
 // interleave has the two mounts write every other piece of want.
@@ -186,8 +186,8 @@ func openFileOutlivesARemoteUnlink(t *testing.T, a, b string) {
 	time.Sleep(timing.Default().ReapAfter + timing.Tick) // a file that nobody held would be gone by now
 	tc.Must(f.WriteString("after"))(t)
 	tc.Check(t, f.Sync())
-	equal(t, "content", start(t, f), "before after")
-	equal(t, "links", fstat(t, f).Nlink, 0)
+	tc.Equal(t, "content", start(t, f), "before after")
+	tc.Equal(t, "links", fstat(t, f).Nlink, 0)
 }
 
 func racingMkdirKeepsEveryFile(t *testing.T, a, b string) {
@@ -198,7 +198,7 @@ func racingMkdirKeepsEveryFile(t *testing.T, a, b string) {
 		})
 	}
 	together(t, fill(a, "a"), fill(b, "b"))
-	equal(t, "files", len(tc.Must(filepath.Glob(a+"/d/*/*"))(t)), 400)
+	tc.Equal(t, "files", len(tc.Must(filepath.Glob(a+"/d/*/*"))(t)), 400)
 }
 
 func namesAreBytes(t *testing.T, a, b string) {
@@ -207,9 +207,9 @@ func namesAreBytes(t *testing.T, a, b string) {
 		write(t, a+"/"+name, name)
 	}
 	entries := tc.Must(os.ReadDir(b))(t)
-	equal(t, "entries", len(entries), len(names))
+	tc.Equal(t, "entries", len(entries), len(names))
 	for _, entry := range entries {
-		equal(t, "content", read(t, b+"/"+entry.Name()), entry.Name())
+		tc.Equal(t, "content", read(t, b+"/"+entry.Name()), entry.Name())
 	}
 }
 
@@ -218,10 +218,10 @@ func mtimeSetBeforeCloseStays(t *testing.T, a, b string) {
 	tc.Must(f.WriteString("data"))(t)
 	tc.Check(t, os.Chtimes(a+"/f", stamp, stamp))
 	tc.Check(t, f.Close())
-	equal(t, "content", read(t, b+"/f"), "data")
+	tc.Equal(t, "content", read(t, b+"/f"), "data")
 	st := stat(t, b+"/f")
-	equal(t, "mtime", st.Mtim.Nano(), stamp.UnixNano())
-	equal(t, "atime after a read", st.Atim.Nano(), stamp.UnixNano())
+	tc.Equal(t, "mtime", st.Mtim.Nano(), stamp.UnixNano())
+	tc.Equal(t, "atime after a read", st.Atim.Nano(), stamp.UnixNano())
 }
 
 // An open that the kernel had to retry must not make the thread's next one trust its cache.
@@ -236,7 +236,7 @@ func openAfterAFailedOpen(t *testing.T, a, b string) {
 		write(t, a+"/new", fmt.Sprint(i))
 		tc.Check(t, errors.Join(os.Rename(a+"/new", a+"/f"), os.Remove(a+"/gone")))
 		fails(t, "open the removed name", errorOf(os.ReadFile(b+"/gone")), unix.ENOENT)
-		equal(t, "content", read(t, b+"/f"), fmt.Sprint(i))
+		tc.Equal(t, "content", read(t, b+"/f"), fmt.Sprint(i))
 	}
 }
 

@@ -39,13 +39,13 @@ func TestLimitOfHardLinks(t *testing.T) {
 	write(t, dir+"/f", "data")
 	inBulk(t, limit-2, func(i int) error { return c.Link(t.Context(), "f", fmt.Sprint(i)) })
 	tc.Check(t, os.Link(dir+"/f", dir+"/last"))
-	equal(t, "links", stat(t, dir+"/last").Nlink, limit)
+	tc.Equal(t, "links", stat(t, dir+"/last").Nlink, limit)
 	fails(t, "link", os.Link(dir+"/f", dir+"/more"), unix.EMLINK)
 	fails(t, "the refused name", errorOf(os.Lstat(dir+"/more")), unix.ENOENT)
 	tc.Check(t, os.Rename(dir+"/last", dir+"/renamed"))
 	tc.Check(t, os.Remove(dir+"/0"))
 	tc.Check(t, os.Link(dir+"/f", dir+"/more"))
-	equal(t, "the content", read(t, dir+"/more"), "data")
+	tc.Equal(t, "the content", read(t, dir+"/more"), "data")
 }
 
 func TestLimitsOfOpenFilesAndLocks(t *testing.T) {
@@ -74,8 +74,8 @@ func TestLimitsOfOpenFilesAndLocks(t *testing.T) {
 		fails(t, "the refused file", errorOf(other.Stat(ctx, "new")), unix.ENOENT)
 		fails(t, "lock", f.Lock(client.Exclusive, 70, 10), unix.ENOLCK)
 		fails(t, "an unlock that splits a range", f.Unlock(4, 2), unix.ENOLCK)
-		equal(t, "a rival got what was not unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), false)
-		equal(t, "a rival got what was refused", tc.Must(rival.TryLock(client.Exclusive, 70, 10))(t), true)
+		tc.Equal(t, "a rival got what was not unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), false)
+		tc.Equal(t, "a rival got what was refused", tc.Must(rival.TryLock(client.Exclusive, 70, 10))(t), true)
 		tc.Check(t, rival.Unlock(70, 10))
 		tc.Check(t, f.Lock(client.Exclusive, 10, 5)) // which only lengthens one
 	}
@@ -87,7 +87,7 @@ func TestLimitsOfOpenFilesAndLocks(t *testing.T) {
 
 	tc.Check(t, f.Unlock(50, 10))
 	tc.Check(t, f.Unlock(4, 2))
-	equal(t, "a rival got what was unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), true)
+	tc.Equal(t, "a rival got what was unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), true)
 	for _, old := range files[maxOpens-20:] {
 		tc.Check(t, old.Close())
 		tc.Must(c.Open(ctx, "0"))(t)

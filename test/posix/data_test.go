@@ -48,12 +48,12 @@ func holesTakeNoSpace(t *testing.T, a, b string) {
 	}
 	// The last run of a chunk ends with its last byte, and others with their block.
 	want := []int64{3 * block, 4 * block, mebibyte - block, mebibyte + 1, 1 << 30, 1<<30 + 2}
-	equal(t, "data before the close", runs(t, f), want)
+	tc.Equal(t, "data before the close", runs(t, f), want)
 	tc.Check(t, f.Close())
 	f = open(t, b+"/f", os.O_RDONLY)
-	equal(t, "data", runs(t, f), want)
-	equal(t, "size", fstat(t, f).Size, 1<<30+2)
-	equal(t, "space", fstat(t, f).Blocks*512, 4*block)
+	tc.Equal(t, "data", runs(t, f), want)
+	tc.Equal(t, "size", fstat(t, f).Size, 1<<30+2)
+	tc.Equal(t, "space", fstat(t, f).Blocks*512, 4*block)
 }
 
 func punchFreesWholeBlocks(t *testing.T, a, b string) {
@@ -63,8 +63,8 @@ func punchFreesWholeBlocks(t *testing.T, a, b string) {
 	tc.Check(t, unix.Fallocate(fd(f), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, to-from))
 	clear(want[from:to])
 	for _, f := range []*os.File{f, open(t, b+"/f", os.O_RDONLY)} {
-		equal(t, "data", runs(t, f), []int64{0, 2 * block, to - 1, 3 * mebibyte})
-		equal(t, "space", fstat(t, f).Blocks*512, mebibyte+block)
+		tc.Equal(t, "data", runs(t, f), []int64{0, 2 * block, to - 1, 3 * mebibyte})
+		tc.Equal(t, "space", fstat(t, f).Blocks*512, mebibyte+block)
 		tc.Same(t, "content", []byte(read(t, f.Name())), want)
 	}
 }
@@ -77,7 +77,7 @@ func downAndUpGivesZeros(t *testing.T, a, b string) {
 		tc.Check(t, os.Truncate(a+"/f", int64(len(want))))
 		clear(want[size:])
 		tc.Same(t, "content", []byte(read(t, b+"/f")), want)
-		equal(t, "space", stat(t, b+"/f").Blocks*512, (size+block-1)/block*block)
+		tc.Equal(t, "space", stat(t, b+"/f").Blocks*512, (size+block-1)/block*block)
 	}
 }
 
@@ -90,12 +90,12 @@ func sharedMapping(t *testing.T, a, b string) {
 	}
 	tc.Check(t, err)
 	copy(memory, want)
-	equal(t, "a read of what was stored", start(t, f), string(want[:100]))
+	tc.Equal(t, "a read of what was stored", start(t, f), string(want[:100]))
 	tc.Check(t, unix.Msync(memory, unix.MS_SYNC))
 	tc.Same(t, "after msync", []byte(read(t, b+"/f")), want)
 
 	tc.Must(f.WriteAt([]byte("written"), 0))(t)
-	equal(t, "the mapping after a write", string(memory[:7]), "written")
+	tc.Equal(t, "the mapping after a write", string(memory[:7]), "written")
 	tc.Check(t, f.Close())
 	copy(memory, "stored after close")
 	tc.Check(t, unix.Munmap(memory))
@@ -130,14 +130,14 @@ func tmpfile(t *testing.T, a, b string) {
 	}
 	fails(t, "link after O_EXCL", link(open(t, a, os.O_RDWR|unix.O_TMPFILE|os.O_EXCL)), unix.ENOENT)
 	f := open(t, a, os.O_RDWR|unix.O_TMPFILE)
-	equal(t, "links at first", fstat(t, f).Nlink, 0)
+	tc.Equal(t, "links at first", fstat(t, f).Nlink, 0)
 	tc.Must(f.WriteString("whole"))(t)
-	equal(t, "links", fstat(t, f).Nlink, 0)
-	equal(t, "entries", len(tc.Must(os.ReadDir(b))(t)), 0)
+	tc.Equal(t, "links", fstat(t, f).Nlink, 0)
+	tc.Equal(t, "entries", len(tc.Must(os.ReadDir(b))(t)), 0)
 	tc.Check(t, link(f))
 	tc.Check(t, f.Close())
-	equal(t, "content", read(t, b+"/f"), "whole")
-	equal(t, "links", stat(t, b+"/f").Nlink, 1)
+	tc.Equal(t, "content", read(t, b+"/f"), "whole")
+	tc.Equal(t, "links", stat(t, b+"/f").Nlink, 1)
 }
 
 // The right to write is the descriptor's: the mode denies it to this writer.
@@ -148,7 +148,7 @@ func writesDropSetIDBits(t *testing.T, a, b string) {
 		writer.Stdout = open(t, a+"/f", os.O_WRONLY|os.O_CREATE|flags)
 		tc.Check(t, unix.Chmod(a+"/f", 0o6755))
 		tc.Check(t, writer.Run())
-		equal(t, "mode", fstat(t, open(t, b+"/f", os.O_RDONLY)).Mode&0o7777, 0o755)
+		tc.Equal(t, "mode", fstat(t, open(t, b+"/f", os.O_RDONLY)).Mode&0o7777, 0o755)
 	}
 }
 
@@ -156,8 +156,8 @@ func strangersKeepSetIDBits(t *testing.T, a, _ string) {
 	tc.NeedRoot(t)
 	tc.Check(t, unix.Mknod(a+"/f", unix.S_IFREG, 0))
 	tc.Check(t, unix.Chmod(a+"/f", 0o6777))
-	equal(t, "chown(-1, -1) fails", asNobody("chown", "", a+"/f").Run() != nil, true)
-	equal(t, "mode", stat(t, a+"/f").Mode&0o7777, 0o6777)
+	tc.Equal(t, "chown(-1, -1) fails", asNobody("chown", "", a+"/f").Run() != nil, true)
+	tc.Equal(t, "mode", stat(t, a+"/f").Mode&0o7777, 0o6777)
 }
 
 // The copies are made by cp: a descriptor in this process could leak into another
@@ -168,7 +168,7 @@ func TestProgramsRunFromTheMount(t *testing.T) {
 		for program, want := range map[string]string{"echo": "x/y\n", "dirname": "x\n", "basename": "y\n"} {
 			tc.Check(t, exec.Command("cp", tc.Must(exec.LookPath(program))(t), a+"/program").Run())
 			run := &exec.Cmd{Path: b + "/program", Args: []string{program, "x/y"}}
-			equal(t, program, string(tc.Must(run.Output())(t)), want)
+			tc.Equal(t, program, string(tc.Must(run.Output())(t)), want)
 		}
 	})
 }
@@ -192,14 +192,14 @@ func TestCopyFileRangeStaysOnTheServers(t *testing.T) {
 			name := fmt.Sprint("/copy", skip)
 			source, target, before := open(t, b.Dir+"/source", os.O_RDONLY), create(t, b.Dir+name), bytesMoved(t, b.PID())
 			for from := skip; from < int64(len(want)); {
-				equal(t, "progress", tc.Must(unix.CopyFileRange(fd(source), &from, fd(target), nil, 1<<30, 0))(t) > 0, true)
+				tc.Equal(t, "progress", tc.Must(unix.CopyFileRange(fd(source), &from, fd(target), nil, 1<<30, 0))(t) > 0, true)
 			}
 			tc.Check(t, target.Close())
 			if moved := bytesMoved(t, b.PID()) - before; moved > mebibyte {
 				t.Errorf("%d bytes went through the mount", moved)
 			}
 			tc.Same(t, "the copy", []byte(read(t, a.Dir+name)), want[skip:])
-			equal(t, "the hole is kept", stat(t, a.Dir+name).Blocks*512 < 17*mebibyte, true)
+			tc.Equal(t, "the hole is kept", stat(t, a.Dir+name).Blocks*512 < 17*mebibyte, true)
 		}
 	})
 }

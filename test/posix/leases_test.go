@@ -19,7 +19,7 @@ func TestLocksPassOnWhenTheirMountIsKilled(t *testing.T) {
 	holder.do("flock")
 	waiter.block("lock", unix.SYS_FCNTL)
 	a.Kill()
-	equal(t, "the wait", waiter.answer(), "ok")
+	tc.Equal(t, "the wait", waiter.answer(), "ok")
 	waiter.do("flock")
 }
 
@@ -38,11 +38,11 @@ func TestLocksOutliveGfmd(t *testing.T) {
 	f := create(t, b.Dir+"/f")
 	fails(t, "fcntl", lockRange(fd(f), unix.F_SETLK, unix.F_WRLCK, 0, 1), unix.EAGAIN)
 	fails(t, "flock", lockKinds["Flock"].try(f), unix.EAGAIN)
-	equal(t, "the wait has ended", waiter.answered(), false)
+	tc.Equal(t, "the wait has ended", waiter.answered(), false)
 	holder.do("write 5")
 	holder.Kill()
-	equal(t, "the wait", waiter.answer(), "ok")
-	equal(t, "content", read(t, b.Dir+"/f"), "stalestale")
+	tc.Equal(t, "the wait", waiter.answer(), "ok")
+	tc.Equal(t, "content", read(t, b.Dir+"/f"), "stalestale")
 	tc.Check(t, f.Close())
 }
 
@@ -69,11 +69,11 @@ func TestPausedMountCannotWriteUnderALostLock(t *testing.T) {
 			holder.answer() // the mount may buffer it before it learns of the loss
 			for _, command := range []string{"fsync", "write"} {
 				holder.send(command)
-				equal(t, command, holder.answer(), "EIO")
+				tc.Equal(t, command, holder.answer(), "EIO")
 			}
 			holder.Kill()
-			equal(t, "content", read(t, b.Dir+"/f"), "fresh")
-			equal(t, "content after a new open", read(t, a.Dir+"/f"), "fresh")
+			tc.Equal(t, "content", read(t, b.Dir+"/f"), "fresh")
+			tc.Equal(t, "content after a new open", read(t, a.Dir+"/f"), "fresh")
 		})
 	}
 }

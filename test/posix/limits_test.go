@@ -31,12 +31,12 @@ func nameLimits(t *testing.T, a, b string) {
 	}
 	longest['/'-1] = '-'
 	write(t, a+"/"+string(longest), "data")
-	equal(t, "the file with the longest name", read(t, b+"/"+string(longest)), "data")
-	equal(t, "the limit that statfs gives", df(t, a).Namelen, 255)
+	tc.Equal(t, "the file with the longest name", read(t, b+"/"+string(longest)), "data")
+	tc.Equal(t, "the limit that statfs gives", df(t, a).Namelen, 255)
 	target := strings.Repeat("t", 4095)
 	fails(t, "symlink", os.Symlink(target+"t", a+"/link"), unix.ENAMETOOLONG)
 	tc.Check(t, os.Symlink(target, a+"/link"))
-	equal(t, "the longest target", tc.Must(os.Readlink(b+"/link"))(t), target)
+	tc.Equal(t, "the longest target", tc.Must(os.Readlink(b+"/link"))(t), target)
 	fails(t, "RENAME_WHITEOUT", unix.Renameat2(unix.AT_FDCWD, a+"/f", unix.AT_FDCWD, a+"/g", unix.RENAME_WHITEOUT), unix.EINVAL)
 }
 
@@ -49,12 +49,12 @@ func sizeLimit(t *testing.T, a, b string) {
 	fails(t, "collapse", unix.Fallocate(fd(f), unix.FALLOC_FL_COLLAPSE_RANGE, 0, block), unix.EOPNOTSUPP)
 	tc.Check(t, f.Truncate(largest))
 	tc.Check(t, f.Truncate(0))
-	equal(t, "a write across the limit", tc.Must(unix.Pwrite(fd(f), []byte("xy"), largest-1))(t), 1)
+	tc.Equal(t, "a write across the limit", tc.Must(unix.Pwrite(fd(f), []byte("xy"), largest-1))(t), 1)
 	tc.Check(t, f.Close())
 	f, last := create(t, b+"/f"), make([]byte, 2)
 	tc.Must(f.ReadAt(last, largest-2))(t)
-	equal(t, "the last bytes", string(last), "\x00x")
-	equal(t, "data", runs(t, f), []int64{largest - block, largest})
+	tc.Equal(t, "the last bytes", string(last), "\x00x")
+	tc.Equal(t, "data", runs(t, f), []int64{largest - block, largest})
 	tc.Check(t, f.Truncate(0))
 }
 
@@ -85,7 +85,7 @@ func xattrNameLimits(t *testing.T, a, b string) {
 		tc.Check(t, unix.Setxattr(a+"/f", longest(i), nil, 0))
 	}
 	fails(t, "too many names", unix.Setxattr(a+"/f", longest(255), nil, 0), unix.ENOSPC)
-	equal(t, "the list's size", tc.Must(unix.Listxattr(b+"/f", make([]byte, 64<<10)))(t), 255*256)
+	tc.Equal(t, "the list's size", tc.Must(unix.Listxattr(b+"/f", make([]byte, 64<<10)))(t), 255*256)
 	tc.Check(t, unix.Removexattr(a+"/f", longest(0)))
 	tc.Check(t, unix.Setxattr(a+"/f", longest(255), nil, 0))
 }
@@ -94,11 +94,11 @@ func timeLimits(t *testing.T, a, b string) {
 	write(t, a+"/f", "")
 	tc.Check(t, unix.UtimesNano(a+"/f", []unix.Timespec{{Sec: -1 << 40}, {Sec: 1 << 40}}))
 	st := stat(t, b+"/f")
-	equal(t, "the years", []int{time.Unix(st.Atim.Unix()).UTC().Year(), time.Unix(st.Mtim.Unix()).UTC().Year()}, []int{1677, 2262})
+	tc.Equal(t, "the years", []int{time.Unix(st.Atim.Unix()).UTC().Year(), time.Unix(st.Mtim.Unix()).UTC().Year()}, []int{1677, 2262})
 	// Times within two seconds of either end are kept.
 	edges := []unix.Timespec{{Sec: math.MinInt64/1_000_000_000 + 1}, {Sec: math.MaxInt64/1_000_000_000 - 1, Nsec: 999_999_999}}
 	write(t, a+"/g", "")
 	tc.Check(t, unix.UtimesNano(a+"/g", edges))
 	st = stat(t, b+"/g")
-	equal(t, "the times", []unix.Timespec{st.Atim, st.Mtim}, edges)
+	tc.Equal(t, "the times", []unix.Timespec{st.Atim, st.Mtim}, edges)
 }

@@ -70,10 +70,10 @@ func listingUnderChange(t *testing.T, a, b string) {
 	})
 	for _, e := range all {
 		seen[e.name]++
-		equal(t, "sightings of "+e.name, seen[e.name], 1)
+		tc.Equal(t, "sightings of "+e.name, seen[e.name], 1)
 	}
 	for i := range count {
-		equal(t, fmt.Sprint("sightings of stays", i), seen[fmt.Sprint("stays", i)], 1)
+		tc.Equal(t, fmt.Sprint("sightings of stays", i), seen[fmt.Sprint("stays", i)], 1)
 	}
 }
 
@@ -81,19 +81,19 @@ func offsetsAreStable(t *testing.T, a, b string) {
 	populate(t, a, "f", 600)
 	dir := open(t, a, os.O_RDONLY)
 	all := list(t, dir, nil)
-	equal(t, "entries", len(all), 602)
+	tc.Equal(t, "entries", len(all), 602)
 	gone := all[300]
 	tc.Check(t, os.Remove(b+"/"+gone.name))
 	for _, dir := range []*os.File{dir, open(t, b, os.O_RDONLY)} {
 		for _, i := range []int{500, 0, 300, 1, 601, 257} {
 			tc.Must(unix.Seek(fd(dir), all[i].after, io.SeekStart))(t)
 			want := slices.DeleteFunc(slices.Clone(all[i+1:]), func(e entry) bool { return e == gone })
-			equal(t, fmt.Sprint("what follows entry ", i), fmt.Sprint(list(t, dir, nil)), fmt.Sprint(want))
+			tc.Equal(t, fmt.Sprint("what follows entry ", i), fmt.Sprint(list(t, dir, nil)), fmt.Sprint(want))
 		}
 	}
 	write(t, b+"/late", "")
 	tc.Must(unix.Seek(fd(dir), 0, io.SeekStart))(t)
-	equal(t, "a rewind shows a new name", slices.ContainsFunc(list(t, dir, nil), func(e entry) bool { return e.name == "late" }), true)
+	tc.Equal(t, "a rewind shows a new name", slices.ContainsFunc(list(t, dir, nil), func(e entry) bool { return e.name == "late" }), true)
 }
 
 func listingWhileEmptying(t *testing.T, a, _ string) {
@@ -102,7 +102,7 @@ func listingWhileEmptying(t *testing.T, a, _ string) {
 		for _, e := range batch {
 			if e.name[0] != '.' {
 				tc.Check(t, unix.Unlink(a+"/"+e.name))
-				equal(t, "the name is gone", errors.Is(errorOf(os.Lstat(a+"/"+e.name)), unix.ENOENT), true)
+				tc.Equal(t, "the name is gone", errors.Is(errorOf(os.Lstat(a+"/"+e.name)), unix.ENOENT), true)
 			}
 		}
 	})
@@ -116,5 +116,5 @@ func listingOutlivesAChmod(t *testing.T, a, _ string) {
 	tc.Check(t, os.Chown(a, nobody, nobody))
 	out, err := asNobody("perl", "-e", `opendir D, $ARGV[0] or die; chmod 0, $ARGV[0] or die; print join " ", readdir D; opendir E, $ARGV[0] and die`, a).Output()
 	tc.Check(t, err)
-	equal(t, "entries", string(out), ". .. f")
+	tc.Equal(t, "entries", string(out), ". .. f")
 }

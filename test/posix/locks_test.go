@@ -79,7 +79,7 @@ func (k lockKind) guardsACounter(t *testing.T, a, b string) {
 		})
 	}
 	together(t, count(create(t, a+"/f")), count(create(t, b+"/f")))
-	equal(t, "the counter", read(t, a+"/f"), "240")
+	tc.Equal(t, "the counter", read(t, a+"/f"), "240")
 }
 
 func lockRanges(t *testing.T, a, b string) {
@@ -93,13 +93,13 @@ func lockRanges(t *testing.T, a, b string) {
 	fails(t, "a write lock on a shared byte", lockRange(other, unix.F_SETLK, unix.F_WRLCK, 39, 1), unix.EAGAIN)
 	found := unix.Flock_t{Type: unix.F_RDLCK, Start: 20}
 	tc.Check(t, unix.FcntlFlock(uintptr(other), unix.F_GETLK, &found))
-	equal(t, "the lock in the way", found, unix.Flock_t{Type: unix.F_WRLCK, Start: 25, Len: 5})
+	tc.Equal(t, "the lock in the way", found, unix.Flock_t{Type: unix.F_WRLCK, Start: 25, Len: 5})
 
 	neighbour := startChild(t, a+"/f")
 	neighbour.do("lock 0")
 	found = unix.Flock_t{Type: unix.F_RDLCK, Len: 1}
 	tc.Check(t, unix.FcntlFlock(uintptr(holder), unix.F_GETLK, &found))
-	equal(t, "the holder on the same mount", int(found.Pid), neighbour.PID())
+	tc.Equal(t, "the holder on the same mount", int(found.Pid), neighbour.PID())
 }
 
 func anyCloseDropsFcntlLocks(t *testing.T, a, b string) {
@@ -139,9 +139,9 @@ func deadlock(t *testing.T, a, b string) {
 	if two.answered() {
 		one, two = two, one
 	}
-	equal(t, "the wait that closes the cycle", one.answer(), "EDEADLK")
+	tc.Equal(t, "the wait that closes the cycle", one.answer(), "EDEADLK")
 	one.Kill()
-	equal(t, "the other wait", two.answer(), "ok")
+	tc.Equal(t, "the other wait", two.answer(), "ok")
 }
 
 var lockCalls = map[string]int{"lock": unix.SYS_FCNTL, "flock": unix.SYS_FLOCK}
@@ -152,7 +152,7 @@ func freedWhenHolderIsKilled(t *testing.T, a, b string) {
 		holder.do(verb)
 		waiter.block(verb, call)
 		holder.Kill()
-		equal(t, verb, waiter.answer(), "ok")
+		tc.Equal(t, verb, waiter.answer(), "ok")
 	}
 }
 

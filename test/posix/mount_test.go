@@ -40,9 +40,9 @@ func TestFailedMountLeavesAUsableDirectory(t *testing.T) {
 	refused := func(want int, args ...string) {
 		t.Helper()
 		_, stderr, status := cluster.Try(append([]string{"mount"}, args...)...)
-		equal(t, fmt.Sprint("the status of ", args, ": ", stderr), status, want)
-		equal(t, "a cause is given", stderr != "", true)
-		equal(t, "the directory's own file", read(t, dir+"/local"), "local")
+		tc.Equal(t, fmt.Sprint("the status of ", args, ": ", stderr), status, want)
+		tc.Equal(t, "a cause is given", stderr != "", true)
+		tc.Equal(t, "the directory's own file", read(t, dir+"/local"), "local")
 	}
 	refused(2, "-o", "nonsense", dir)
 	refused(1, "-o", "transport=shm", dir)
@@ -58,13 +58,13 @@ func TestDeadMountIsReplaced(t *testing.T) {
 	mount := cluster.Mount()
 	write(t, mount.Dir+"/f", "data")
 	_, stderr, _ := cluster.Try("mount", mount.Dir)
-	equal(t, "a live mount is left alone: "+stderr, strings.Contains(stderr, "already"), true)
+	tc.Equal(t, "a live mount is left alone: "+stderr, strings.Contains(stderr, "already"), true)
 	mount.Kill()
 	fails(t, "a dead mount", errorOf(os.ReadFile(mount.Dir+"/f")), unix.ENOTCONN)
 	mount.Start()
-	equal(t, "content", read(t, mount.Dir+"/f"), "data")
+	tc.Equal(t, "content", read(t, mount.Dir+"/f"), "data")
 	mount.Stop()
-	equal(t, "mounts left", mountsOn(t, mount.Dir), 0)
+	tc.Equal(t, "mounts left", mountsOn(t, mount.Dir), 0)
 }
 
 func TestStoppingAMountStoresItsBuffers(t *testing.T) {
@@ -72,14 +72,14 @@ func TestStoppingAMountStoresItsBuffers(t *testing.T) {
 	mount := cluster.Mount()
 	tc.Must(create(t, mount.Dir+"/f").WriteString("never closed"))(t)
 	mount.Stop()
-	equal(t, "content", cluster.Run("cat", "/f"), "never closed")
+	tc.Equal(t, "content", cluster.Run("cat", "/f"), "never closed")
 }
 
 func TestReadOnlyMount(t *testing.T) {
 	cluster := tc.Spawn(t, tc.Flags{InMemory: true})
 	write(t, cluster.Mount().Dir+"/f", "data")
 	dir := cluster.Mount("ro").Dir
-	equal(t, "content", read(t, dir+"/f"), "data")
+	tc.Equal(t, "content", read(t, dir+"/f"), "data")
 	fails(t, "write", os.WriteFile(dir+"/f", nil, 0o644), unix.EROFS)
 	fails(t, "mkdir", os.Mkdir(dir+"/d", 0o755), unix.EROFS)
 	fails(t, "chmod", os.Chmod(dir+"/f", 0), unix.EROFS)
@@ -96,13 +96,13 @@ func TestDaemon(t *testing.T) {
 	process := tc.Must(unix.PidfdOpen(pid, 0))(t)
 	defer unix.Close(process)
 	write(t, dir+"/f", "data")
-	equal(t, "content", cluster.Run("cat", "/f"), "data")
+	tc.Equal(t, "content", cluster.Run("cat", "/f"), "data")
 	tc.Check(t, unix.Unmount(dir, unix.MNT_DETACH))
 	tc.Eventually(t, "the daemon has ended", func() bool {
 		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, 0)
 		return ready == 1
 	})
-	equal(t, "the directory's own file", read(t, dir+"/local"), "local")
+	tc.Equal(t, "the directory's own file", read(t, dir+"/local"), "local")
 }
 
 // Hosts differ in who may open /dev/fuse, so the test has a node of its own, in
@@ -130,8 +130,8 @@ exec setpriv --reuid 65534 --regid 65534 --clear-groups "$@"`
 		tc.Binary(), "mount", "--config", config, dir).Start()
 	inside := fmt.Sprintf("/proc/%d/root%s", mount.PID(), dir)
 	out, err := asNobody("sh", "-ec", `echo mine > "$0/home/f"; cat "$0/home/f"`, inside).CombinedOutput()
-	equal(t, fmt.Sprint("the user's own file: ", err), string(out), "mine\n")
+	tc.Equal(t, fmt.Sprint("the user's own file: ", err), string(out), "mine\n")
 	fails(t, "another user, without allow_other", errorOf(os.ReadDir(inside)), unix.EACCES)
 	mount.Stop()
-	equal(t, "content", cluster.Run("cat", "/home/f"), "mine\n")
+	tc.Equal(t, "content", cluster.Run("cat", "/home/f"), "mine\n")
 }

@@ -51,10 +51,10 @@ func fillUp(t *testing.T, path string) int64 {
 
 func quotaOnBytes(t *testing.T, dir string, limit limiter) {
 	limit(dir, "bytes=3MiB")
-	equal(t, "df's size", df(t, dir).Blocks*block, 3*mebibyte)
-	equal(t, "what fits", fillUp(t, dir+"/f"), 3*mebibyte)
-	equal(t, "df's free blocks", df(t, dir).Bavail, 0)
-	equal(t, "what fits in a second file", fillUp(t, dir+"/g"), 0)
+	tc.Equal(t, "df's size", df(t, dir).Blocks*block, 3*mebibyte)
+	tc.Equal(t, "what fits", fillUp(t, dir+"/f"), 3*mebibyte)
+	tc.Equal(t, "df's free blocks", df(t, dir).Bavail, 0)
+	tc.Equal(t, "what fits in a second file", fillUp(t, dir+"/g"), 0)
 
 	f := create(t, dir+"/f")
 	tc.Must(f.WriteAt([]byte("overwriting takes no room"), mebibyte))(t)
@@ -63,7 +63,7 @@ func quotaOnBytes(t *testing.T, dir string, limit limiter) {
 	fails(t, "filling a hole", errorOf(f.WriteAt([]byte("x"), 5*mebibyte)), unix.EDQUOT)
 	tc.Check(t, f.Truncate(2*mebibyte))
 	tc.Check(t, f.Close())
-	equal(t, "what a truncate frees", fillUp(t, dir+"/g"), mebibyte)
+	tc.Equal(t, "what a truncate frees", fillUp(t, dir+"/g"), mebibyte)
 
 	tc.Check(t, os.Remove(dir+"/f"))
 	tc.Eventually(t, "rm frees the room", func() bool { return df(t, dir).Bavail*block == 2*mebibyte })
@@ -73,7 +73,7 @@ func quotaOnBytes(t *testing.T, dir string, limit limiter) {
 
 func quotaOnFiles(t *testing.T, dir string, limit limiter) {
 	limit(dir, "files=5")
-	equal(t, "df's inodes", df(t, dir).Files, 5)
+	tc.Equal(t, "df's inodes", df(t, dir).Files, 5)
 	free := int(df(t, dir).Ffree)
 	populate(t, mkdir(t, dir+"/sub"), "f", free-1)
 	fails(t, "create", os.WriteFile(dir+"/more", nil, 0o644), unix.EDQUOT)
@@ -89,8 +89,8 @@ func nestedQuotas(t *testing.T, dir string, limit limiter) {
 	limit(small, "bytes=1MiB")
 	limit(dir, "bytes=3MiB")
 	limit(large, "bytes=10MiB")
-	equal(t, "what the inner quota allows", fillUp(t, small+"/f"), mebibyte)
-	equal(t, "what the outer quota leaves", fillUp(t, large+"/f"), 2*mebibyte)
+	tc.Equal(t, "what the inner quota allows", fillUp(t, small+"/f"), mebibyte)
+	tc.Equal(t, "what the outer quota leaves", fillUp(t, large+"/f"), 2*mebibyte)
 }
 
 func quotaCountsExistingContent(t *testing.T, dir string, limit limiter) {
@@ -99,8 +99,8 @@ func quotaCountsExistingContent(t *testing.T, dir string, limit limiter) {
 	}
 	tc.Check(t, os.Link(dir+"/0/f", dir+"/link"))
 	limit(dir, "bytes=2MiB", "files=100")
-	equal(t, "inodes left by four directories and their files", df(t, dir).Ffree, 100-8)
-	equal(t, "what still fits", fillUp(t, dir+"/2/g"), mebibyte)
+	tc.Equal(t, "inodes left by four directories and their files", df(t, dir).Ffree, 100-8)
+	tc.Equal(t, "what still fits", fillUp(t, dir+"/2/g"), mebibyte)
 }
 
 func quotaBorders(t *testing.T, dir string, limit limiter) {
@@ -112,5 +112,5 @@ func quotaBorders(t *testing.T, dir string, limit limiter) {
 	fails(t, "rename out", os.Rename(tree+"/in", dir+"/x"), unix.EXDEV)
 	fails(t, "link in", os.Link(dir+"/out", tree+"/x"), unix.EXDEV)
 	tc.Check(t, errors.Join(os.Rename(tree+"/in", mkdir(t, tree+"/sub")+"/x"), os.Rename(tree, dir+"/moved")))
-	equal(t, "the quota moves with its directory", df(t, dir+"/moved").Files, 100)
+	tc.Equal(t, "the quota moves with its directory", df(t, dir+"/moved").Files, 100)
 }

@@ -39,7 +39,7 @@ func scanning(t *testing.T, a, b string, takeAway func(here, there string) error
 	}
 	tc.Check(t, takeAway(name(a, 6), name(b, 6)))
 	open(t, name(a, 6), os.O_WRONLY|os.O_CREATE|os.O_EXCL)
-	equal(t, "the next file", read(t, name(a, 7)), "7")
+	tc.Equal(t, "the next file", read(t, name(a, 7)), "7")
 }
 
 func TestAWriteAndAMappingShareAPage(t *testing.T) {
@@ -55,6 +55,6 @@ func TestAWriteAndAMappingShareAPage(t *testing.T) {
 			func() error { return errorOf(writer.WriteAt([]byte(text), 0)) },
 			repeat(1000, func(int) error { mapped[100]++; return nil }))
 		tc.Check(t, reader.Sync())
-		equal(t, "what is read", start(t, reader)[:4], text)
+		tc.Equal(t, "what is read", start(t, reader)[:4], text)
 	}
 }

@@ -41,7 +41,7 @@ func signalsNeverFailOrRepeatACall(t *testing.T, a, b string) {
 			unix.Unlink(a+"/d/g"), unix.Unlink(a+"/f"), unix.Rmdir(a+"/d"), errorOf(unix.Write(log, []byte("x"))))
 	})))
 	tc.Check(t, unix.Fsync(log))
-	equal(t, "the log", read(t, b+"/log"), strings.Repeat("x", 200))
+	tc.Equal(t, "the log", read(t, b+"/log"), strings.Repeat("x", 200))
 }
 
 // Go installs every handler with SA_RESTART; Python installs none so.
@@ -59,7 +59,7 @@ getattr(fcntl, sys.argv[2])(f, fcntl.LOCK_EX)`
 	holder.do("flock")
 	for _, call := range []string{"lockf", "flock"} {
 		out, _ := exec.Command("python3", "-c", script, b+"/f", call).CombinedOutput()
-		equal(t, call, strings.Contains(string(out), "interrupted"), true)
+		tc.Equal(t, call, strings.Contains(string(out), "interrupted"), true)
 	}
 }
 
@@ -75,7 +75,7 @@ func signalsRestartAWaitForALock(t *testing.T, a, b string) {
 			interrupt(thread)
 			time.Sleep(10 * time.Millisecond)
 		}
-		equal(t, "waits that have ended", len(result), 0)
+		tc.Equal(t, "waits that have ended", len(result), 0)
 		holder.Kill()
 		tc.Check(t, <-result)
 	}
@@ -118,11 +118,11 @@ func TestCallsWaitForServersUntilTheTimeout(t *testing.T) {
 	waiter.block("mkdir", unix.SYS_MKDIRAT)
 	for _, command := range []string{"mkdir", "read"} {
 		quitter.send(command)
-		equal(t, command, quitter.answer(), "EIO")
+		tc.Equal(t, command, quitter.answer(), "EIO")
 	}
 	cluster.Meta.Start()
 	cluster.Servers[0].Start()
-	equal(t, "the call that waited", waiter.answer(), "ok")
-	equal(t, "content", read(t, patient.Dir+"/f"), "data")
+	tc.Equal(t, "the call that waited", waiter.answer(), "ok")
+	tc.Equal(t, "content", read(t, patient.Dir+"/f"), "data")
 	tc.Eventually(t, "the other mount works again", func() bool { return errorOf(os.ReadFile(hasty.Dir+"/f")) == nil })
 }

@@ -2,7 +2,6 @@
 package prefetch
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -52,10 +51,9 @@ func newSite(t *testing.T, servers int, flags ...string) *site {
 	return s
 }
 
-func decode[T any](s *site, args ...string) (value T) {
+func decode[T any](s *site, args ...string) T {
 	s.t.Helper()
-	tc.Check(s.t, json.Unmarshal([]byte(s.Run(append(args, "--json")...)), &value))
-	return value
+	return tc.Decode[T](s.t, s.Run(append(args, "--json")...))
 }
 
 type place struct{ Replicas, Cached []string }
