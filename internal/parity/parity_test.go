@@ -100,3 +100,46 @@ func TestDecompressFillsExactly(t *testing.T) {
 		}
 	}
 }
+
+// A delta from anywhere is refused or undoes itself, and any change survives encoding.
+func FuzzDelta(f *testing.F) {
+	const size = 600
+	old, data := versions(rand.New(rand.NewPCG(3, 3)), size)
+	f.Add(Encode(nil, slices.Clone(old), data, pool.MaxSize, false))
+	f.Add(Encode(nil, make([]byte, size), bytes.Repeat([]byte{1}, size), pool.MaxSize, true))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		memory := append(slices.Clone(old), make([]byte, size)...)
+		err := Apply(memory[:size], input)
+		if err != nil && !errors.Is(err, ErrMalformed) || slices.Max(memory[size:]) != 0 {
+			t.Fatalf("wrote past the end, or: %v", err)
+		}
+		if err == nil && (Apply(memory[:size], input) != nil || !bytes.Equal(memory[:size], old)) {
+			t.Fatal("applied twice, the delta leaves a change")
+		}
+		got := make([]byte, min(len(input), pool.MaxSize/2))
+		want := input[:len(got)]
+		if err := Apply(got, Encode(nil, slices.Clone(got), want, pool.MaxSize, len(want)%2 == 0)); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("the data did not come back: %v", err)
+		}
+	})
+}
+
+func FuzzDecompress(f *testing.F) {
+	f.Add(Compress(nil, bytes.Repeat([]byte("furrow"), 100)), uint16(600))
+	f.Add(Compress(nil, []byte("x")), uint16(1))
+	f.Fuzz(func(t *testing.T, payload []byte, size uint16) {
+		got, again := make([]byte, size), bytes.Repeat([]byte{0xa5}, int(size))
+		if err := Decompress(got, payload); err != nil {
+			if !errors.Is(err, ErrMalformed) {
+				t.Fatal(err)
+			}
+			return
+		}
+		if err := Decompress(again, payload); err != nil || !bytes.Equal(again, got) {
+			t.Fatalf("part of the buffer was left as it was, or: %v", err)
+		}
+		if Decompress(make([]byte, int(size)+1), payload) == nil {
+			t.Fatal("the payload fits two sizes")
+		}
+	})
+}

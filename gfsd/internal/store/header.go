@@ -50,6 +50,8 @@ func parseHeader(f io.ReaderAt) (Name, error) {
 		return Name{}, errors.New("its header is damaged")
 	case le.Uint32(b[8:]) != chunkFormat:
 		return Name{}, fmt.Errorf("it has format version %d; this build reads version %d", le.Uint32(b[8:]), chunkFormat)
+	case le.Uint32(b[12:]) != sums.BlockSize:
+		return Name{}, fmt.Errorf("it has blocks of %d bytes; this build reads blocks of %d", le.Uint32(b[12:]), sums.BlockSize)
 	}
 	return Name{ID: id.ChunkOf(b[16:32]), Ino: id.Ino(le.Uint64(b[32:])), Index: id.Index(le.Uint64(b[40:])), Mebibytes: le.Uint32(b[48:])}, nil
 }

@@ -101,11 +101,8 @@ func (s *Store) start() error {
 	if err != nil {
 		return err
 	}
-	if err := json.Unmarshal(text, &s.state); err != nil {
-		return fmt.Errorf("%s is damaged: %w", s.statePath(), err)
-	}
-	if s.state.Format != stateFormat {
-		return fmt.Errorf("%s has format version %d; this build reads version %d", s.statePath(), s.state.Format, stateFormat)
+	if s.state, err = parseState(text); err != nil {
+		return fmt.Errorf("%s %w", s.statePath(), err)
 	}
 	boot := s.fs.Boot()
 	if s.state.Running {
@@ -119,6 +116,26 @@ func (s *Store) start() error {
 		return err
 	}
 	return s.saveState()
+}
+
+// parseState's errors follow the file's name.
+func parseState(text []byte) (st state, err error) {
+	if err := json.Unmarshal(text, &st); err != nil {
+		return st, fmt.Errorf("is damaged: %w", err)
+	}
+	_, notHex := hex.DecodeString(st.Cluster)
+	switch {
+	case st.Format != stateFormat:
+		err = fmt.Errorf("has format version %d; this build reads version %d", st.Format, stateFormat)
+	case st.Identity == "":
+		err = errors.New("is damaged: its identity is missing")
+	case notHex != nil:
+		err = errors.New("is damaged: its cluster is not hexadecimal")
+	case max(len(text), len(st.encode())) > stateSize:
+		// Rewriting it in place would leave its end behind.
+		err = fmt.Errorf("is damaged: it is longer than %d bytes", stateSize)
+	}
+	return st, err
 }
 
 func (s *Store) makeParts() error {
