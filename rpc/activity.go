@@ -76,9 +76,7 @@ func (s *Server) Activity() *pb.Activity {
 	for _, p := range s.rdma.pins {
 		a.PinnedBytes += p.inUse()
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	a.Connections = uint32(len(s.peers))
+	a.Connections = uint32(s.connections.Load())
 	return a
 }
 

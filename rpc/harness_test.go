@@ -38,7 +38,7 @@ func startMemoryServer(t testing.TB, host string, offered Transport) *memoryServ
 }
 
 // joinMemoryServer starts one of several servers that accept the same credentials.
-func joinMemoryServer(t testing.TB, host string, offered Transport, keys auth.Keys, number id.Server) *memoryServer {
+func joinMemoryServer(t testing.TB, host string, offered Transport, keys auth.Keys, number id.Server, changes ...func(*Server)) *memoryServer {
 	t.Helper()
 	m := &memoryServer{keys: keys, data: make([]byte, memorySize)}
 	m.Server = NewServer(ServerOptions{
@@ -59,6 +59,9 @@ func joinMemoryServer(t testing.TB, host string, offered Transport, keys auth.Ke
 		copy(buf, m.data[q.Offset:])
 		return &pb.ReadReply{}, err
 	})
+	for _, change := range changes {
+		change(m.Server)
+	}
 	l := must(net.Listen("tcp", net.JoinHostPort(host, "0")))(t)
 	m.peer = &pb.Peer{Id: uint32(number), Name: "memory", Address: l.Addr().String()}
 	ctx, cancel := context.WithCancel(context.Background())

@@ -37,20 +37,19 @@ type Peer struct {
 	finished     chan struct{}
 
 	// grants belongs to the reading goroutine.
-	grants  []*binding
-	slots   chan struct{}
-	work    chan *Request
-	broken  chan error
-	inline  inliner
-	idle    atomic.Int32
-	workers sync.WaitGroup
+	grants []*binding
+	// slots has an element for each call in hand, and spare one while a call has that.
+	slots, spare chan struct{}
+	work         chan *Request
+	broken       chan error
+	inline       inliner
+	idle         atomic.Int32
+	workers      sync.WaitGroup
 	// rails are the one-sided transports, each set at most once.
 	rails [maxRails]atomic.Pointer[remoteMemory]
-
-	// The watchdog reads these.
-	writes   atomic.Uint64
-	midFrame atomic.Bool
-	midWrite atomic.Bool
+	// sharing is held while shared memory is set up.
+	sharing sync.Mutex
+	progress
 }
 
 // binding is a grant as presented, or why it was refused.
@@ -62,6 +61,7 @@ type binding struct {
 
 func newPeer(ctx context.Context, s *Server, socket *socket) *Peer {
 	p := &Peer{server: s, serving: ctx, wire: newWire(socket), finished: make(chan struct{})}
+	p.slots, p.spare = make(chan struct{}, maxInFlight), make(chan struct{}, 1)
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	context.AfterFunc(p.ctx, func() { socket.Close() })
 	if s.options.TLS != nil {
@@ -87,7 +87,7 @@ func (p *Peer) run() {
 	defer p.server.leave(p)
 	err := p.handshake()
 	if err == nil {
-		p.slots, p.work, p.broken = make(chan struct{}, maxInFlight), make(chan *Request), make(chan error, 1)
+		p.work, p.broken = make(chan *Request), make(chan error, 1)
 		p.workers.Go(p.watch)
 		go p.read()
 		err = <-p.broken
@@ -131,7 +131,7 @@ func (p *Peer) refuse(err error) {
 	} else if _, ok := errors.AsType[*fault.Error](err); !ok {
 		return
 	}
-	p.server.options.Log.Warn("refused a connection", "from", p.wire.socket.RemoteAddr(), "error", err)
+	p.server.warn("refused a connection", "from", p.wire.socket.RemoteAddr(), "error", err)
 	_ = p.wire.socket.SetDeadline(time.Now().Add(timing.Tick))
 	_ = p.wire.send(header{code: codeError}, fault.Encode(err), nil)
 }
@@ -220,13 +220,12 @@ func (p *Peer) readBody(r *Request) (err error) {
 		return err
 	}
 	if h.message > w.in.Size() {
-		if err := p.server.messages.Acquire(p.ctx, int64(h.message)); err != nil {
+		if err := r.chargeMessage(); err != nil {
 			return err
 		}
-		r.charged = int64(h.message)
 	}
 	if n := h.onSocket(); n > 0 {
-		if r.pooled, err = p.server.payloads[p.class].Get(p.ctx, n); err != nil {
+		if err := r.takeBuffer(n); err != nil {
 			return err
 		}
 		r.Payload = r.pooled.B
@@ -234,8 +233,8 @@ func (p *Peer) readBody(r *Request) (err error) {
 	if h.flags&flagGrant != 0 && p.grants != nil {
 		r.binding = p.grants[h.slot]
 	}
-	p.midFrame.Store(true)
-	defer p.midFrame.Store(false)
+	p.bodies.Add(1)
+	defer p.bodies.Add(1)
 	if r.handler == nil {
 		_, err = w.in.Discard(h.message)
 	} else {
@@ -256,36 +255,5 @@ func (p *Peer) serve(r *Request) {
 			r = <-p.work
 		}
 		p.idle.Add(-1)
-	}
-}
-
-// watch tells the client that its calls are being worked on, and ends a
-// connection that stalls in mid-frame, as that holds shared memory.
-func (p *Peer) watch() {
-	ticker := time.NewTicker(timing.Tick)
-	defer ticker.Stop()
-	var reads, writes uint64
-	var readStall, writeStall time.Duration
-	stalled := func(busy bool, now uint64, before *uint64, stall *time.Duration) bool {
-		if *stall += timing.Tick; !busy || now != *before {
-			*before, *stall = now, 0
-		}
-		return *stall >= timing.Stall
-	}
-	for {
-		select {
-		case <-p.ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		quiet := p.writes.Load() == writes
-		if stalled(p.midFrame.Load(), p.wire.reads.Load(), &reads, &readStall) ||
-			stalled(p.midWrite.Load(), p.writes.Load(), &writes, &writeStall) {
-			p.server.options.Log.Warn("closed a stalled connection", "from", p.wire.socket.RemoteAddr())
-			p.Close()
-		}
-		if quiet && len(p.slots) > 0 && !p.midWrite.Load() {
-			p.workers.Go(func() { p.write(header{code: codeBusy}, &pb.Empty{}, nil, FileRange{}) })
-		}
 	}
 }

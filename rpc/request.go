@@ -43,6 +43,7 @@ type Request struct {
 	leisurely bool
 
 	charged int64
+	spared  bool
 	pooled  *pool.Buffer
 	staged  staging
 	out     []byte
@@ -77,7 +78,7 @@ func (r *Request) ReplyBuffer(n int) ([]byte, error) {
 	var err error
 	if r.OneSided() {
 		r.out, err = r.stage()
-	} else if r.pooled, err = r.server.payloads[r.class].Get(r.ctx, n); err == nil {
+	} else if err = r.takeBuffer(n); err == nil {
 		r.out = r.pooled.B
 	}
 	return r.out, err
@@ -113,6 +114,7 @@ func (r *Request) answer() {
 			err = fault.Of(fault.Transport, "%v", err)
 		}
 	}
+	r.unstage() // a caller that reads no replies must not keep pinned memory
 	// A failure may be due to the stopping alone. Without a reply, the caller
 	// takes that for the pause that it is.
 	if err != nil && (r.Gone() || r.serving.Err() != nil) {
@@ -151,7 +153,7 @@ func (p *Peer) write(h header, m proto.Message, payload []byte, file FileRange) 
 	w := p.wire
 	w.writing.Lock()
 	defer w.writing.Unlock()
-	p.midWrite.Store(true)
+	p.writes.Add(1)
 	frame, err := appendFrame(w.out[:0], h, m)
 	switch {
 	case err != nil:
@@ -166,23 +168,23 @@ func (p *Peer) write(h header, m proto.Message, payload []byte, file FileRange) 
 		}
 		err = w.flush(frame, payload)
 	}
-	p.midWrite.Store(false)
 	p.writes.Add(1)
 	if err != nil {
 		p.Close()
 	}
 }
 
-func (r *Request) finish() {
-	r.pooled.Release()
+func (r *Request) unstage() {
 	if r.staged != nil {
 		r.staged.release()
+		r.staged = nil
 	}
-	if r.file.Done != nil {
+}
+
+func (r *Request) finish() {
+	r.releaseMemory()
+	if r.unstage(); r.file.Done != nil {
 		r.file.Done()
-	}
-	if r.charged > 0 {
-		r.server.messages.Release(r.charged)
 	}
 	<-r.slots
 }

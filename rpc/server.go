@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/furrowfs/furrow/internal/auth"
@@ -21,27 +22,8 @@ import (
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
-const (
-	maxConnections = 16384
-	// maxStrangers bounds the connections that have yet to authenticate. The
-	// oldest makes way for a new one, so idle ones cannot lock clients out.
-	maxStrangers = 1024
-	// messageMemory bounds the large requests that are held at once.
-	messageMemory = 256 << 20
-	// payloadMemory bounds the payloads that are held at once, per class.
-	payloadMemory = 64 << 20
-)
-
-// class separates the memory of clients' calls from that of servers' calls. A
-// client's write holds its buffer while it waits for another server; if that
-// server's call needed the same memory, two servers could wait for each other.
-type class uint8
-
-const (
-	clientClass class = iota
-	serverClass
-	classes
-)
+// freeWarnings is how many warnings about connections are logged before they are limited to one a second.
+const freeWarnings = 100
 
 // ServerOptions configures a Server.
 type ServerOptions struct {
@@ -77,7 +59,7 @@ type handler struct {
 type Server struct {
 	options  ServerOptions
 	handlers [256]*handler
-	messages *semaphore.Weighted
+	messages [classes]*semaphore.Weighted
 	payloads [classes]*pool.Pool
 	rdma     *rdmaServer
 	overseer overseer
@@ -85,11 +67,13 @@ type Server struct {
 	// latest is the peer that was last read from.
 	latest atomic.Pointer[Peer]
 	// toServers counts the bytes sent to peers with the server role.
-	toServers atomic.Uint64
+	toServers   atomic.Uint64
+	connections atomic.Int32
+	warnings    rate.Sometimes
+	// tick is timing.Tick, unless a test has time pass faster.
+	tick time.Duration
 
 	mu          sync.Mutex
-	peers       map[*Peer]struct{}
-	strangers   []*Peer
 	lanes       map[lane]*Peer
 	revocations *pb.Revocations
 }
@@ -103,12 +87,12 @@ type lane struct {
 // NewServer returns a server with only the methods that all have.
 func NewServer(options ServerOptions) *Server {
 	s := &Server{
-		options: options, messages: semaphore.NewWeighted(messageMemory), rdma: newRDMAServer(),
-		peers: map[*Peer]struct{}{}, lanes: map[lane]*Peer{},
+		options: options, rdma: newRDMAServer(), lanes: map[lane]*Peer{},
+		warnings: rate.Sometimes{First: freeWarnings, Interval: timing.Tick}, tick: timing.Tick,
 	}
 	s.overseer.woken = make(chan struct{}, 1)
 	for c := range s.payloads {
-		s.payloads[c] = pool.New(payloadMemory)
+		s.messages[c], s.payloads[c] = semaphore.NewWeighted(messageMemory), pool.New(payloadMemory)
 	}
 	s.handleInspection()
 	if options.VerifyGrant != nil {
@@ -125,6 +109,7 @@ func (s *Server) SentToServers() uint64 { return s.toServers.Load() }
 // Serve answers connections on l until ctx ends. It closes l, and returns once
 // every handler has.
 func (s *Server) Serve(ctx context.Context, l net.Listener) {
+	defer processDoor.open()()
 	var running, overseeing sync.WaitGroup
 	defer overseeing.Wait()
 	overseen, stop := context.WithCancel(context.Background())
@@ -142,66 +127,54 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) {
 			socket, err = newSocket(accepted, s.options.Congestion)
 		}
 		if err != nil {
-			s.options.Log.Warn("cannot accept a connection", "error", err)
+			s.warn("cannot accept a connection", "error", err)
+			processDoor.shed()
 			_ = timing.Sleep(ctx, 100*time.Millisecond)
 			continue
 		}
-		if p := s.admit(ctx, socket); p != nil {
-			running.Go(p.run)
-		}
+		p := newPeer(ctx, s, socket)
+		s.connections.Add(1)
+		processDoor.knock(p)
+		running.Go(p.run)
 	}
 }
 
-func (s *Server) admit(ctx context.Context, socket *socket) *Peer {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.peers) >= maxConnections {
-		socket.Close()
-		return nil
-	}
-	if len(s.strangers) >= maxStrangers {
-		s.strangers[0].Close()
-		s.strangers = s.strangers[1:]
-	}
-	p := newPeer(ctx, s, socket)
-	s.peers[p] = struct{}{}
-	s.strangers = append(s.strangers, p)
-	return p
+// warn is for what a peer can cause at will, and must not be able to fill the log with.
+func (s *Server) warn(message string, args ...any) {
+	s.warnings.Do(func() { s.options.Log.Warn(message, args...) })
 }
 
-// enter gives p its lane, once the connection that had it has finished. It
-// refuses a revoked credential under the lock, so that Refuse misses none.
+// enter gives p its lane, once the connection that had it has finished.
 func (s *Server) enter(p *Peer) error {
-	s.mu.Lock()
-	if err := auth.Admit(s.revocations, p.Claims); err != nil {
-		s.mu.Unlock()
-		return err
+	previous, dropped, err := s.takeLane(p)
+	if dropped != nil && dropped != previous {
+		s.warn("closed a connection to make room for another", "from", dropped.wire.plain.remote)
 	}
-	s.recognise(p)
-	previous := s.lanes[p.lane]
-	s.lanes[p.lane] = p
-	s.mu.Unlock()
 	if previous != nil {
 		previous.Close()
 		<-previous.finished
 	}
-	return nil
+	return err
 }
 
-func (s *Server) recognise(p *Peer) {
-	for i, stranger := range s.strangers {
-		if stranger == p {
-			s.strangers = append(s.strangers[:i], s.strangers[i+1:]...)
-			return
-		}
+// takeLane refuses a revoked credential under the lock, so that Refuse misses none.
+func (s *Server) takeLane(p *Peer) (previous, dropped *Peer, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err = auth.Admit(s.revocations, p.Claims); err == nil {
+		dropped, err = processDoor.enter(p)
 	}
+	if err == nil {
+		previous, s.lanes[p.lane] = s.lanes[p.lane], p
+	}
+	return previous, dropped, err
 }
 
 func (s *Server) leave(p *Peer) {
+	processDoor.leave(p)
+	s.connections.Add(-1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.recognise(p)
-	delete(s.peers, p)
 	if s.lanes[p.lane] == p {
 		delete(s.lanes, p.lane)
 	}

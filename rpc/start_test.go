@@ -48,7 +48,9 @@ func TestStartDoesNotWaitForAFullSocket(t *testing.T) {
 	s := startMemoryServer(t, "127.0.0.1", Auto)
 	c := s.client(t, LinkOptions{Transport: TCP})
 	c.roundTrip(t, 0, 10)
-	// With its buffers all taken, the server reads no further.
+	// With its buffers and the spare all taken, the server reads no further.
+	spare := s.latest.Load().spare
+	spare <- struct{}{}
 	var taken []*pool.Buffer
 	for b := s.payloads[clientClass].TryGet(piece); b != nil; b = s.payloads[clientClass].TryGet(piece) {
 		taken = append(taken, b)
@@ -59,6 +61,7 @@ func TestStartDoesNotWaitForAFullSocket(t *testing.T) {
 			refused++
 		}
 	}
+	<-spare
 	for _, b := range taken {
 		b.Release()
 	}

@@ -36,7 +36,7 @@ const (
 	// closes the connection to be rid of it.
 	Linger = 500 * time.Millisecond
 	// Stall is how long a server waits for a peer in the middle of a frame
-	// or a handshake.
+	// or a handshake. A request that keeps trickling in gets Deadline.
 	Stall = 15 * time.Second
 	// TransportRetry is how long a link stays on TCP after RDMA failed.
 	TransportRetry = 10 * time.Second
