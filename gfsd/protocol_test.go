@@ -13,6 +13,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/sums"
 	. "github.com/furrowfs/furrow/internal/testcluster"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -97,5 +98,21 @@ func TestAReaderCannotClaimTheToken(t *testing.T) {
 		if lost := Must(rpc.Attach.Call(ctx, b.conn, &pb.AttachRequest{Lease: lease, Holdings: []*pb.Holding{claim}}))(t).Lost; len(lost) != 1 {
 			t.Errorf("%v was granted", claim)
 		}
+	}
+}
+
+// A mount on a storage host may well use that host's credential.
+func TestAHoleReachesEveryReplicaWhateverTheClientsRole(t *testing.T) {
+	c := Start(t, Options{Servers: 2})
+	c.SetPolicy("/", &pb.PolicyRequest{Replicas: new(uint32(2))})
+	b, data := dialBare(t, c, pb.Role_ROLE_SERVER), Bytes(1, 8192)
+	l := b.open("f", true)
+	Check(t, b.write(l, l.Grant, 0, data, sums.Compute(data, 0)))
+	Must(rpc.Punch.Over(t.Context(), b.links.To(l.Replicas[0]), &pb.PunchRequest{Length: 4096}, rpc.Data{Grant: rpc.NewGrant(l.Grant)}))(t)
+	clear(data[:4096])
+	for _, server := range c.Admin().Status().Servers {
+		got := make([]byte, len(data))
+		Check(t, b.read(&pb.Layout{Replicas: []*pb.Peer{server.Peer}, Grant: l.Grant}, got))
+		Same(t, "the copy on "+server.Peer.Name, got, data)
 	}
 }

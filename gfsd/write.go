@@ -93,7 +93,7 @@ func (s *Server) noteDivergence(grant *pb.Grant, err error) error {
 func (s *Server) punch(r *rpc.Request, c *store.Chunk, q *pb.PunchRequest) (*pb.WriteReply, error) {
 	offset, n := int(q.GetOffset()), int(q.GetLength())
 	return s.change(r, c, offset, n, func() (err error) {
-		if !r.Is(pb.Role_ROLE_SERVER) {
+		if s.isSelf(r.Grant().GetReplicas()[0]) {
 			err = toFollowers(r.Grant(), func(peer *pb.Peer) error {
 				_, err := rpc.Punch.Over(r.Context(), s.peers.To(peer), q, rpc.Data{Grant: r.Token()})
 				return err
