@@ -104,19 +104,22 @@ type located struct {
 	source  cache.Source
 }
 
-func (s *Server) locate(ctx context.Context, q *pb.LocateRequest) (chunks []located, err error) {
+// locate has gfmd name this pool for some chunks. visit must add them to it, or decline them.
+func (s *Server) locate(ctx context.Context, q *pb.LocateRequest, visit func(located)) error {
+	s.prefetch.locating.RLock()
+	defer s.prefetch.locating.RUnlock()
 	reply, err := rpc.Locate.Call(ctx, s.prefetch.meta.Load(), q)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for _, m := range reply.GetChunks() {
 		c := located{LocateReply_Chunk: m}
 		if grant, err := s.grantKeys().Verify(m.GetGrant()); err == nil {
 			c.content, c.source = contentOf(grant), s.source(grant, rpc.NewGrant(m.GetGrant()))
 		}
-		chunks = append(chunks, c)
+		visit(c)
 	}
-	return chunks, nil
+	return nil
 }
 
 func (s *Server) warm(r *rpc.Request, q *pb.WarmRequest) (*pb.WarmReply, error) {
@@ -129,18 +132,20 @@ func (s *Server) warm(r *rpc.Request, q *pb.WarmRequest) (*pb.WarmReply, error) 
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), timing.Deadline/2)
 	defer cancel()
-	chunks, err := s.locate(ctx, &pb.LocateRequest{
+	var chunks []located
+	var copies []*cache.Copy
+	err := s.locate(ctx, &pb.LocateRequest{
 		Inos: []uint64{q.GetIno()}, Purpose: pb.LocateRequest_PURPOSE_REQUESTED, From: q.GetFrom(),
 		FileBytes: min(warmBytes, max(p.settings.Pool/2, 1)), Bytes: size.TiB, ByHost: q.GetByHost(),
+	}, func(c located) {
+		var added *cache.Copy
+		if c.source != nil {
+			added = p.pool.Add(c.content, cache.Requested, c.source)
+		}
+		chunks, copies = append(chunks, c), append(copies, added)
 	})
 	if err != nil {
 		return nil, err
-	}
-	copies := make([]*cache.Copy, len(chunks))
-	for i, c := range chunks {
-		if c.source != nil {
-			copies[i] = p.pool.Add(c.content, cache.Requested, c.source)
-		}
 	}
 	reply, patience := &pb.WarmReply{Pool: p.settings.Pool}, time.After(timing.Poll)
 	for i, c := range chunks {

@@ -140,15 +140,14 @@ func (s *Server) copyFrequent(file id.Ino, wanted prefetch.Copy, byHost bool) {
 	if wanted == prefetch.CopyNext {
 		reason = cache.Promised
 	}
-	chunks, _ := s.locate(ctx, &pb.LocateRequest{
+	_ = s.locate(ctx, &pb.LocateRequest{
 		Inos: []uint64{uint64(file)}, Purpose: pb.LocateRequest_PURPOSE_FREQUENT, FileBytes: room, Bytes: room, ByHost: byHost,
-	})
-	for _, c := range chunks {
+	}, func(c located) {
 		if c.source != nil {
 			p.pool.Add(c.content, reason, c.source)
 			p.element.Promised(file)
 		}
-	}
+	})
 }
 
 // fetchPredicted is the paper's flow: ask, wait, choose, fetch. Beyond the paper,
@@ -169,8 +168,7 @@ func (s *Server) fetchPredicted(q prefetch.Question, byHost bool) {
 	if len(files) == 0 {
 		return
 	}
-	chunks, _ := s.locate(ctx, &pb.LocateRequest{Inos: numbers(files), FileBytes: predictedBytes, Bytes: p.settings.Pool / 2, ByHost: byHost})
-	for _, c := range chunks {
+	_ = s.locate(ctx, &pb.LocateRequest{Inos: numbers(files), FileBytes: predictedBytes, Bytes: p.settings.Pool / 2, ByHost: byHost}, func(c located) {
 		switch {
 		case c.GetState() == pb.LocateReply_STATE_RECALLING:
 			p.recalled.Add(int64(c.GetLength()))
@@ -180,7 +178,7 @@ func (s *Server) fetchPredicted(q prefetch.Question, byHost bool) {
 		default:
 			p.pool.Add(c.content, cache.Predicted, c.source)
 		}
-	}
+	})
 }
 
 // ask returns this node's answer, and those that come in time. Beyond the paper,

@@ -43,6 +43,8 @@ type prefetcher struct {
 	// meta is the connection on which the server is registered.
 	meta   atomic.Pointer[rpc.Conn]
 	demand demand
+	// locating is held, shared, from asking gfmd for chunks until the pool knows of them.
+	locating sync.RWMutex
 	// next has the jobs for which a question is under way, each with its latest since.
 	asking sync.Mutex
 	next   map[prefetch.Job]*prefetch.Question
@@ -157,13 +159,28 @@ func (s *Server) tendPrefetcher() {
 				q.Held = append(q.Held, poolCopy(content))
 			}
 		}
-		for _, place := range p.pool.TakeDropped() {
-			q.Dropped = append(q.Dropped, &pb.ChunkName{Ino: uint64(place.Ino), Index: uint64(place.Index)})
-		}
-		if untold = untold[batch:]; len(q.Held)+len(q.Dropped) > 0 {
+		if untold = untold[batch:]; len(q.Held) > 0 {
 			_ = s.announce(q) // the next review makes up for it
 		}
+		s.announceDrops()
 	})
+}
+
+// announceDrops waits for another tick while chunks are being located. A drop that
+// reached gfmd after it had granted that place anew would erase the hint for the new copy.
+func (s *Server) announceDrops() {
+	p := &s.prefetch
+	if !p.locating.TryLock() {
+		return
+	}
+	defer p.locating.Unlock()
+	q := new(pb.AnnounceRequest)
+	for _, place := range p.pool.TakeDropped() {
+		q.Dropped = append(q.Dropped, &pb.ChunkName{Ino: uint64(place.Ino), Index: uint64(place.Index)})
+	}
+	if len(q.Dropped) > 0 {
+		_ = s.announce(q) // a reader who is sent here in vain has it told again
+	}
 }
 
 func (s *Server) prefetchStatus() *pb.PrefetchStatus {
