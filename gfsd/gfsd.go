@@ -82,8 +82,9 @@ type Server struct {
 	damage    damageList
 	transfers transfers
 	prefetch  prefetcher
-	// copies bounds the calls that fetch from another server into memory of their own.
-	copies *semaphore.Weighted
+	// copies and pulls bound the calls that fetch from another server into memory of
+	// their own. They are apart, so that clients and repairs do not wait for each other.
+	copies, pulls *semaphore.Weighted
 	// identity is this process's, towards gfmd and other gfsd.
 	identity  id.Client
 	transport string
@@ -114,7 +115,8 @@ func Start(ctx context.Context, c Config) (_ *Server, err error) {
 	} else if c.FS == nil {
 		c.FS = disk.OS{}
 	}
-	s := &Server{config: c, copies: semaphore.NewWeighted(maxCopies), identity: id.Random[id.Client](), ready: make(chan struct{})}
+	s := &Server{config: c, identity: id.Random[id.Client](), ready: make(chan struct{})}
+	s.copies, s.pulls = semaphore.NewWeighted(maxCopies), semaphore.NewWeighted(maxCopies)
 	s.transfers.init()
 	if s.store, err = store.Open(store.Options{Dir: c.Dir, FS: c.FS, Capacity: c.Capacity, Floor: c.Floor, SnapshotSpace: c.SnapshotSpace}); err != nil {
 		return nil, err

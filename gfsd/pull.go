@@ -46,10 +46,10 @@ func (s *Server) pull(r *rpc.Request, q *pb.PullRequest) (*pb.PullReply, error) 
 	if q.GetLength() > grant.GetLimit() {
 		return nil, syscall.EINVAL
 	}
-	if err := s.copies.Acquire(r.Context(), 1); err != nil {
+	if err := s.pulls.Acquire(r.Context(), 1); err != nil {
 		return nil, err
 	}
-	defer s.copies.Release(1)
+	defer s.pulls.Release(1)
 	c, err := s.store.Get(nameOf(grant.GetChunk()))
 	if err != nil {
 		return nil, err
