@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -45,5 +46,12 @@ func TestAProofIsGoodForOneSession(t *testing.T) {
 		if own && err != nil || !own && !errors.Is(err, syscall.EACCES) {
 			t.Errorf("with its own session %v: %v", own, err)
 		}
+	}
+}
+
+func TestEncryptionIsTheReasonOnAnyHost(t *testing.T) {
+	c := startMemoryServer(t, "127.0.0.1", TCP).client(t, LinkOptions{Encrypt: true})
+	if got := must(c.link.Connect(t.Context()))(t); !strings.HasSuffix(got.Reason, "no rdma: the connection is encrypted, which rules out RDMA") {
+		t.Errorf("status is %+v", got)
 	}
 }

@@ -155,3 +155,9 @@ func TestAStoppingServerGivesNoFinalAnswer(t *testing.T) {
 		}
 	}
 }
+
+func TestPortsAreBounded(t *testing.T) {
+	if err := (LinkOptions{Ports: maxPorts + 1}).Check(); err == nil || (LinkOptions{Ports: maxPorts}).Check() != nil {
+		t.Errorf("the bound is not at %d: %v", maxPorts, err)
+	}
+}

@@ -50,6 +50,9 @@ func (o LinkOptions) Check() error {
 	if o.Encrypt && o.Transport == RDMA {
 		return errors.New("encryption rules out RDMA: choose one of the two")
 	}
+	if o.Ports > maxPorts {
+		return fmt.Errorf("a link uses at most %d ports", maxPorts)
+	}
 	if o.QueuePairs > maxQueuePairs {
 		return fmt.Errorf("a port has at most %d queue pairs", maxQueuePairs)
 	}

@@ -21,6 +21,8 @@ import (
 const (
 	// maxRails is how many rails a connection can have had; then it is made anew.
 	maxRails = 64
+	// maxPorts leaves most of those for ports that fail and come back.
+	maxPorts = 16
 	// longestRetry bounds the pause between tries of a port that keeps failing.
 	longestRetry = 10 * time.Minute
 )
@@ -180,6 +182,9 @@ func (c *channel) improve(ctx context.Context, enough int) error {
 func (c *channel) add(ctx context.Context, t Transport, enough int) error {
 	if t == Shm {
 		return c.lay(func(number railNumber) (*rail, error) { return c.links.offerShm(ctx, c.conn, number) })
+	}
+	if c.conn.wire.sealer != nil {
+		return errEncrypted
 	}
 	routes, err := routesBeside(c.conn.LocalAddr())
 	untried := false
