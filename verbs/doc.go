@@ -6,13 +6,17 @@
 // includes builds without cgo, [Ports], [FindRoute] and [Open] return
 // [ErrUnavailable] with the cause and the fix.
 //
+// The package is for Linux, and uses nothing else of Furrow. Its API is stable,
+// but fields may be added to its structs: name them in literals.
+//
 // # Connecting
 //
 // The two ends need some other channel, usually a TCP connection. Each end
-// asks [FindRoute] which port serves that connection's local address, opens
-// the [Device], and makes a [Domain] and a [QueuePair] in it. They swap
-// [Address] values over the channel and call [QueuePair.Connect]. Neither
-// should start a transfer before it has heard that the other has connected.
+// asks [FindRoute] which port serves that connection's local address (or
+// [FindRoutes], to use several), opens the [Device], and makes a [Domain] and a
+// [QueuePair] in it. They swap [Address] values over the channel and call
+// [QueuePair.Connect]. Neither should start a transfer before it has heard that
+// the other has connected.
 //
 // # Memory
 //
