@@ -169,15 +169,7 @@ func holdsFiles(dir string) (some bool) {
 // Stray sets chunks aside. allow is as for Delete.
 func (s *Store) Stray(chunks []id.Chunk, allow func(id.Chunk) error) error {
 	for _, chunk := range chunks {
-		c := s.hold(chunk)
-		held := c.LockAll()
-		err := allow(chunk)
-		if err == nil {
-			c.preserveAll()
-			err = c.stray()
-		}
-		held.Unlock()
-		if c.Release(); err != nil {
+		if err := s.takeAway(chunk, allow, (*Chunk).stray); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -122,12 +123,9 @@ func (c *Chunk) load() error {
 	if c.file == nil {
 		return nil
 	}
-	c.length = int(min(max(fileSize-DataOffset, 0), MaxLength))
-	c.table = make(sums.List, sums.Count(0, c.length)*sums.Size)
-	if _, err = readHeader(c.file, c.id); err == nil {
-		_, err = c.file.ReadAt(c.table, headerSize)
-	}
-	if err != nil {
+	_, unnamed := readHeader(c.file, c.id)
+	c.length, c.table, err = readTable(c.file, fileSize)
+	if err = cmp.Or(unnamed, err); err != nil {
 		c.damage = c.damaged("%v", err)
 	}
 	c.blocks = filled(c.table)

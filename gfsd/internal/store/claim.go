@@ -39,9 +39,8 @@ func (s *Store) openSource(path string) (*source, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
-	src := &source{File: f, path: path, length: int(min(max(size-DataOffset, 0), MaxLength))}
-	src.table = make(sums.List, sums.Count(0, src.length)*sums.Size)
-	if _, err := f.ReadAt(src.table, headerSize); err == nil {
+	src := &source{File: f, path: path}
+	if src.length, src.table, err = readTable(f, size); err == nil {
 		src.name, _ = parseHeader(f)
 	}
 	return src, nil
@@ -263,12 +262,7 @@ func (c *Chunk) hasIntact(digest uint64) bool {
 	if c.Reload() != nil || c.File() == nil || c.store.syncFailed(c.id) {
 		return false
 	}
-	state, err := c.State()
-	buf := pool.Scratch(pool.MaxSize)
-	defer buf.Release()
-	for offset := 0; err == nil && offset < state.Length; offset += pool.MaxSize {
-		_, err = c.Read(buf.B[:min(state.Length-offset, pool.MaxSize)], offset)
-	}
+	state, err := c.readAll(c.Read)
 	return err == nil && state.Digest == digest
 }
 

@@ -58,3 +58,12 @@ func parseHeader(f io.ReaderAt) (Name, error) {
 
 // tableOffset is where a block's sum lies in the file.
 func tableOffset(block int) int64 { return headerSize + int64(block)*sums.Size }
+
+// readTable returns the length of the chunk in a file of some size, and its sums.
+// The table has its full length even after an error.
+func readTable(f io.ReaderAt, fileSize int64) (length int, table sums.List, err error) {
+	length = int(min(max(fileSize-DataOffset, 0), MaxLength))
+	table = make(sums.List, sums.Count(0, length)*sums.Size)
+	_, err = f.ReadAt(table, headerSize)
+	return length, table, err
+}

@@ -107,14 +107,19 @@ func (c *Chunk) Verify() (State, error) {
 	if err != nil {
 		return State{}, err
 	}
+	return c.readAll(func(buf []byte, offset int) (sums.List, error) {
+		defer c.RLock(offset, len(buf)).Unlock()
+		return c.Read(buf, offset)
+	})
+}
+
+// readAll passes over the chunk with read, until that fails.
+func (c *Chunk) readAll(read func(buf []byte, offset int) (sums.List, error)) (State, error) {
 	buf := pool.Scratch(pool.MaxSize)
 	defer buf.Release()
 	state, err := c.State()
 	for offset := 0; err == nil && offset < state.Length; offset += pool.MaxSize {
-		n := min(state.Length-offset, pool.MaxSize)
-		held := c.RLock(offset, n)
-		_, err = c.Read(buf.B[:n], offset)
-		held.Unlock()
+		_, err = read(buf.B[:min(state.Length-offset, pool.MaxSize)], offset)
 	}
 	return state, err
 }

@@ -160,16 +160,7 @@ func (c *Chunk) Release() {
 func (s *Store) Delete(chunks []id.Chunk, allow func(id.Chunk) error) error {
 	touched := map[int]bool{}
 	for _, chunk := range chunks {
-		c := s.hold(chunk)
-		held := c.LockAll()
-		err := allow(chunk)
-		if err == nil {
-			c.preserveAll()
-			err = c.remove()
-		}
-		held.Unlock()
-		c.Release()
-		if err != nil {
+		if err := s.takeAway(chunk, allow, (*Chunk).remove); err != nil {
 			return err
 		}
 		touched[partOf(chunk)] = true
@@ -181,6 +172,18 @@ func (s *Store) Delete(chunks []id.Chunk, allow func(id.Chunk) error) error {
 	}
 	s.space.expire()
 	return nil
+}
+
+// takeAway has a chunk lose its file, if that is allowed, once snapshots have what they need of it.
+func (s *Store) takeAway(chunk id.Chunk, allow func(id.Chunk) error, lose func(*Chunk) error) error {
+	c := s.hold(chunk)
+	defer c.Release()
+	defer c.LockAll().Unlock()
+	if err := allow(chunk); err != nil {
+		return err
+	}
+	c.preserveAll()
+	return lose(c)
 }
 
 // List returns up to limit chunks of one part, in order, whose ids follow after.
