@@ -17,20 +17,20 @@ const (
 
 // demand is the reads of replicas that someone on another node waits for.
 type demand struct {
-	latest atomic.Pointer[time.Time]
+	// latest is in Unix nanoseconds.
+	latest atomic.Int64
 }
 
-func (d *demand) note() { d.latest.Store(new(time.Now())) }
+func (d *demand) note() { d.latest.Store(time.Now().UnixNano()) }
 
 func (d *demand) awaitLull(ctx context.Context) error {
-	for limit := time.Now().Add(maxSpareWait); d.latest.Load() != nil; {
-		wait := min(time.Until(d.latest.Load().Add(lull)), time.Until(limit))
+	for limit := time.Now().Add(maxSpareWait); ; {
+		wait := min(time.Until(time.Unix(0, d.latest.Load()).Add(lull)), time.Until(limit))
 		if wait <= 0 {
-			break
+			return nil
 		}
 		if err := timing.Sleep(ctx, wait); err != nil {
 			return err
 		}
 	}
-	return nil
 }

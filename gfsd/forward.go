@@ -94,7 +94,6 @@ func (s *Server) forward(r *rpc.Request, c *store.Chunk, b store.Blocks) error {
 }
 
 func (s *Server) send(r *rpc.Request, peer *pb.Peer, form *encoded) error {
-	s.forwards.Add(1)
 	s.forwardedBytes.Add(uint64(form.request.GetLength()))
 	_, err := rpc.Forward.Over(r.Context(), s.peers.To(peer), form.request, rpc.Data{Grant: r.Token(), Send: form.payload})
 	return err

@@ -98,7 +98,7 @@ type Server struct {
 	rpc   *rpc.Server
 	peers *rpc.Links
 
-	forwards, forwardedBytes atomic.Uint64
+	forwardedBytes atomic.Uint64
 
 	ctx     context.Context
 	stop    context.CancelCauseFunc

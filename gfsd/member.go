@@ -15,6 +15,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -35,7 +36,7 @@ func (s *Server) stayRegistered() {
 		if s.ctx.Err() != nil {
 			return
 		}
-		if fault.KindOf(err) == fault.Final && !s.isReady() {
+		if fault.KindOf(err) == fault.Final && !ready.Closed(s.ready) {
 			s.stop(err)
 			return
 		}
@@ -49,15 +50,6 @@ func (s *Server) stayRegistered() {
 			s.config.Log.Warn("waiting for gfmd", "error", err)
 		}
 		_ = timing.Sleep(s.ctx, registerPause)
-	}
-}
-
-func (s *Server) isReady() bool {
-	select {
-	case <-s.ready:
-		return true
-	default:
-		return false
 	}
 }
 
@@ -93,7 +85,7 @@ func (s *Server) attend(metas *rpc.Metas, who rpc.Identity) error {
 		metas.Learn(reply.GetGfmd())
 		s.store.KeepSnapshotSpace(reply.GetSnapshots())
 		// gfmd counts the lease from when it heard this, which is later.
-		if s.gate.renew(sent.Add(lease), id.Serial(reply.GetFloor())); !s.isReady() {
+		if s.gate.renew(sent.Add(lease), id.Serial(reply.GetFloor())); !ready.Closed(s.ready) {
 			close(s.ready)
 		}
 		pause := lease / beatsPerLease
@@ -166,7 +158,7 @@ func (s *Server) report(floor id.Serial) *pb.HeartbeatRequest {
 	return &pb.HeartbeatRequest{
 		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: s.transport, Aside: s.store.HasAside(),
 		Traffic: &pb.Traffic{
-			PeerBytes: s.peers.Sent() + s.rpc.SentToServers(), Forwards: s.forwards.Load(), ForwardedBytes: s.forwardedBytes.Load(),
+			PeerBytes: s.peers.Sent() + s.rpc.SentToServers(), ForwardedBytes: s.forwardedBytes.Load(),
 		},
 	}
 }

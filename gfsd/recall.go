@@ -13,6 +13,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/sums"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
@@ -141,7 +142,7 @@ func (j *job) await(ctx context.Context, from, to int) error {
 	defer timer.Stop()
 	for index := from / archive.PieceSize; index < archive.Pieces(to); index++ {
 		stored := j.arrival.stored[index]
-		if stored == nil || isClosed(stored) {
+		if stored == nil || ready.Closed(stored) {
 			continue
 		}
 		j.arrival.mu.Lock()
@@ -150,7 +151,7 @@ func (j *job) await(ctx context.Context, from, to int) error {
 		select {
 		case <-stored:
 		case <-j.done:
-			if !isClosed(stored) {
+			if !ready.Closed(stored) {
 				return errRecallOver
 			}
 		case <-timer.C:
@@ -160,13 +161,4 @@ func (j *job) await(ctx context.Context, from, to int) error {
 		}
 	}
 	return nil
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

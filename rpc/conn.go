@@ -148,7 +148,7 @@ func (c *Conn) do(ctx context.Context, x *exchange) error {
 	if err != nil {
 		return err
 	}
-	if isClosed(x.done) {
+	if ready.Closed(x.done) {
 		return x.err
 	}
 	c.rely()

@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/ready"
 )
 
@@ -64,14 +63,16 @@ func (p *Peer) suits(r *Request) bool {
 
 // size is how much data the call moves, either way.
 func (r *Request) size() int {
-	read, _ := r.message.(*pb.ReadRequest)
-	return max(r.header.payload, int(read.GetLength()))
+	if r.handler.traits&fills != 0 {
+		return max(r.header.payload, int(r.message.(sized).GetLength()))
+	}
+	return r.header.payload
 }
 
 // streams reports whether r is a write that needs no other server, or a large
 // read. Small reads are better off together, as each may wait for the disk.
 func (r *Request) streams() bool {
-	if _, ok := r.message.(*pb.ReadRequest); ok {
+	if r.handler.traits&fills != 0 {
 		return r.size() > smallPayload
 	}
 	return r.header.payload > 0 && r.binding != nil && len(r.binding.grant.GetReplicas()) <= 1

@@ -75,7 +75,7 @@ func (l *Link) send(ctx context.Context, x *exchange) error {
 		return err
 	}
 	payload := x.payload()
-	if options := &l.links.options; len(payload) >= options.InlineBelow && options.Transport != TCP {
+	if !l.links.options.inline(payload) {
 		if done, err := l.oneSided(ctx, c, x, payload); done {
 			return err
 		}

@@ -74,7 +74,7 @@ type Links struct {
 
 	// hadRDMA is set once any link has had an RDMA rail.
 	hadRDMA atomic.Bool
-	moved   [Ways]atomic.Uint64
+	moved   [ways]atomic.Uint64
 	sent    atomic.Uint64
 
 	mu    sync.RWMutex
@@ -128,6 +128,11 @@ func (ls *Links) InPlace(buf []byte) (inPlace, promised bool) {
 	}
 	promised = o.Registration == Dynamic && len(buf) >= o.DynamicFrom || ls.buffers.holding(buf) != nil
 	return promised || o.dynamic(len(buf)) && len(buf) >= o.DynamicFrom, promised
+}
+
+// inline reports whether a payload rides on the socket, whatever rails there are.
+func (o *LinkOptions) inline(payload []byte) bool {
+	return len(payload) < o.InlineBelow || o.Transport == TCP
 }
 
 func (o *LinkOptions) dynamic(requestSize int) bool {

@@ -31,7 +31,11 @@ const (
 	granted
 	// waits: the server usually holds the call for a while.
 	waits
+	// fills: the request is sized, and the reply has a payload of that length.
+	fills
 )
+
+type sized interface{ GetLength() uint32 }
 
 // Method is a call with request type Q and reply type R.
 type Method[Q, R proto.Message] struct {
@@ -67,7 +71,7 @@ var (
 
 // Calls to a gfsd under a grant.
 var (
-	Read    = method[pb.ReadRequest, pb.ReadReply](16, "read", granted)
+	Read    = method[pb.ReadRequest, pb.ReadReply](16, "read", granted|fills)
 	Write   = method[pb.WriteRequest, pb.WriteReply](17, "write", granted)
 	Punch   = method[pb.PunchRequest, pb.WriteReply](18, "punch", granted)
 	Copy    = method[pb.CopyRequest, pb.WriteReply](19, "copy", granted|waits)
@@ -166,7 +170,7 @@ var (
 var (
 	Accessed      = method[pb.AccessReport, pb.Empty](160, "accessed", polls)
 	Warm          = method[pb.WarmRequest, pb.WarmReply](161, "warm", polls|waits)
-	ReadSpare     = method[pb.ReadRequest, pb.ReadReply](162, "read_spare", granted|waits)
+	ReadSpare     = method[pb.ReadRequest, pb.ReadReply](162, "read_spare", granted|fills|waits)
 	Predict       = method[pb.PredictRequest, pb.PredictReply](163, "predict", polls)
 	PoolHolds     = method[pb.PoolRange, pb.PoolCopies](164, "pool_holds", polls)
 	PoolDrop      = method[pb.PoolRange, pb.Empty](165, "pool_drop", polls)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/verbs"
 )
@@ -70,7 +71,7 @@ func newChannel(ls *Links, server string, conn *Conn) *channel {
 	return c
 }
 
-func (c *channel) alive() bool { return !isClosed(c.conn.closed) }
+func (c *channel) alive() bool { return !ready.Closed(c.conn.closed) }
 
 // close returns once the server can reach no more of this process's memory.
 func (c *channel) close() {

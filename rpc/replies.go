@@ -6,6 +6,7 @@ import (
 
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/ready"
 )
 
 // receive reads replies whenever no caller does.
@@ -65,7 +66,7 @@ func (c *Conn) handBack(x *exchange, buf []byte) (diverted bool) {
 	for err == nil {
 		// What has left the socket for a buffer would not wake receive.
 		patience := trusting
-		if x != nil && !isClosed(x.done) && c.callers.Load() == 1 {
+		if x != nil && !ready.Closed(x.done) && c.callers.Load() == 1 {
 			patience = lingering
 		}
 		if err = c.wire.await(patience); err == nil {
@@ -150,13 +151,4 @@ func (c *Conn) readReply(h *header, x *exchange) error {
 	}
 	_, err := io.ReadFull(w.in, into)
 	return err
-}
-
-func isClosed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
@@ -161,7 +162,7 @@ func (a *shmArena) enlarge(slab []byte) {
 func (a *shmArena) take() (slab []byte, release func()) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if isClosed(a.closed) {
+	if ready.Closed(a.closed) {
 		return nil, nil
 	}
 	offset := a.free[len(a.free)-1]
@@ -179,7 +180,7 @@ func (a *shmArena) take() (slab []byte, release func()) {
 // closed one may be another's by now.
 func (a *shmArena) offsetOf(buf []byte) (offset uint64, inside bool) {
 	offset = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(buf))) - uintptr(unsafe.Pointer(unsafe.SliceData(a.memory.B))))
-	return offset, offset < uint64(len(a.memory.B)) && !isClosed(a.closed)
+	return offset, offset < uint64(len(a.memory.B)) && !ready.Closed(a.closed)
 }
 
 func (a *shmArena) drop() {
@@ -191,7 +192,7 @@ func (a *shmArena) drop() {
 func (a *shmArena) close() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if !isClosed(a.closed) {
+	if !ready.Closed(a.closed) {
 		close(a.closed)
 		a.drop()
 	}

@@ -37,7 +37,7 @@ func (l *Link) prompt(payload []byte) (*channel, *window, bool) {
 		return nil, nil, false
 	}
 	o := &l.links.options
-	if len(payload) < o.InlineBelow || o.Transport == TCP || o.Transport.automatic() && len(*c.rails.Load()) == 0 {
+	if o.inline(payload) || o.Transport.automatic() && len(*c.rails.Load()) == 0 {
 		return c, nil, len(payload) <= smallPayload || ready.FewCores()
 	}
 	if a, number := c.shared(); a != nil {
@@ -61,34 +61,42 @@ func (m Method[Q, R]) Start(l *Link, request Q, data Data, haste Haste, ended fu
 		return nil
 	}
 	c.improveIfDue()
-	select {
-	case c.conn.slots <- struct{}{}:
-	default:
-		return nil
-	}
 	reply := m.newReply()
 	x := &exchange{code: m.code, traits: m.traits, request: request, reply: reply, Data: data, window: w}
+	x.leisurely = haste == AtLeisure && len(payload) <= smallPayload
 	x.ended = func() {
-		c.conn.started.Add(-1)
-		if <-c.conn.slots; x.err == nil && w == nil {
+		if c.conn.retire(); x.err == nil && w == nil {
 			l.links.count(BySocket, data)
 		} else if x.err == nil {
 			l.links.count(ByShm, data)
 		}
 		ended(reply, x.diverted, fault.Blame(x.err, l.peer.Load()))
 	}
-	if !c.conn.wire.writing.TryLock() {
-		<-c.conn.slots
+	return c.conn.launch(x)
+}
+
+// launch sends x if that takes no waiting. x.ended must call retire.
+func (c *Conn) launch(x *exchange) *Started {
+	select {
+	case c.slots <- struct{}{}:
+	default:
 		return nil
 	}
-	x.leisurely = haste == AtLeisure && len(payload) <= smallPayload
-	c.conn.started.Add(1)
-	if _, err := c.conn.sendLocked(x); err != nil {
-		c.conn.started.Add(-1)
-		<-c.conn.slots
+	if !c.wire.writing.TryLock() {
+		<-c.slots
 		return nil
 	}
-	return &Started{c.conn, x}
+	c.started.Add(1)
+	if _, err := c.sendLocked(x); err != nil {
+		c.retire()
+		return nil
+	}
+	return &Started{c, x}
+}
+
+func (c *Conn) retire() {
+	c.started.Add(-1)
+	<-c.slots
 }
 
 // Attend must come before any wait for the call's end, or that may come a few
@@ -99,7 +107,7 @@ func (s *Started) Attend() { s.Divert(nil) }
 // If the payload is still on the socket, it goes straight there instead, and the
 // call has ended. Divert reports whether that is so, and never uses buf later.
 func (s *Started) Divert(buf []byte) (diverted bool) {
-	if s == nil || isClosed(s.x.done) {
+	if s == nil || ready.Closed(s.x.done) {
 		return false
 	}
 	c := s.conn
@@ -108,7 +116,7 @@ func (s *Started) Divert(buf []byte) (diverted bool) {
 	if c.callers.Add(1) == 1 && c.takeOver() {
 		diverted = c.handBack(s.x, buf)
 	}
-	if !isClosed(s.x.done) {
+	if !ready.Closed(s.x.done) {
 		c.rely()
 	}
 	return diverted

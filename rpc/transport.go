@@ -70,7 +70,7 @@ const (
 	ByStatic
 	ByDynamic
 	ByRegistered
-	Ways
+	ways
 )
 
 // exposer is the caller's side of a one-sided transport.

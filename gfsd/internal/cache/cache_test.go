@@ -171,8 +171,8 @@ func TestAStreamThroughThePoolGetsFullCalls(t *testing.T) {
 		calls := make(chan int, 100)
 		source = logged(source, calls)
 		c, start := p.Add(content, Promised, source), time.Now()
-		for offset := 0; offset < content.Length; offset += MaxCall {
-			if _, err := read(p, content, offset, MaxCall, source); err != nil {
+		for offset := 0; offset < content.Length; offset += maxCall {
+			if _, err := read(p, content, offset, maxCall, source); err != nil {
 				t.Fatal(err)
 			}
 		}

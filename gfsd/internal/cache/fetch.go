@@ -16,8 +16,8 @@ import (
 	"github.com/furrowfs/furrow/internal/sums"
 )
 
-// MaxCall is the most that a Source is asked for at once.
-const MaxCall = 1 << 20
+// maxCall is the most that a Source is asked for at once.
+const maxCall = 1 << 20
 
 const (
 	// maxBackground is two, so that one slow server does not stop all fetching.
@@ -27,7 +27,7 @@ const (
 	// which is all that it can delay an open or a read. An urgent one takes
 	// up to urgentTime, which is well short of a stall.
 	stepTime         = 2 * time.Millisecond
-	minStep, maxStep = 16 << 10, 4 * MaxCall
+	minStep, maxStep = 16 << 10, 4 * maxCall
 	urgentTime       = stall / 5
 	firstUrgentStep  = 256 << 10
 	// maxYield is how long one step waits for readers, and maxDemand how far ahead their needs are booked.
@@ -216,9 +216,9 @@ func (p *Pool) yield(c *Copy) {
 
 // transfer stores one step, whose calls go side by side.
 func transfer(f *os.File, source Source, offset, n int, urgent bool) (sums.List, error) {
-	lists := make([]sums.List, (n+MaxCall-1)/MaxCall)
+	lists := make([]sums.List, (n+maxCall-1)/maxCall)
 	call := func(i int) (err error) {
-		at, buf := offset+i*MaxCall, pool.Scratch(min(n-i*MaxCall, MaxCall))
+		at, buf := offset+i*maxCall, pool.Scratch(min(n-i*maxCall, maxCall))
 		defer buf.Release()
 		if lists[i], err = source(buf.B, at, urgent); err == nil {
 			_, err = f.WriteAt(buf.B, int64(at))
