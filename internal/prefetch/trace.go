@@ -76,12 +76,13 @@ func ReadTrace(from io.Reader, limit int) (events []Event, generated bool, err e
 			return nil, false, errors.New("this is no trace; a mount records one with -o trace=FILE")
 		case err != nil:
 			return nil, false, fmt.Errorf("line %d: %w", number, err)
-		case line.File == 0 || line.Size < 0 || line.Size > maxTraceSize || line.Time.Year() < 1971 || line.Time.Year() > 2200:
+		case line.File == 0 || line.Size < 0 || line.Size > maxTraceSize || line.Time.UTC().Year() < 1971 || line.Time.UTC().Year() > 2200:
 			return nil, false, fmt.Errorf("line %d: its file, size or time is missing or out of range", number)
 		case len(events) == limit:
 			return nil, false, fmt.Errorf("the trace has more than %d opens", limit)
 		default:
 			e := line.Event
+			e.Time = e.Time.UTC() // some offsets can be read, but not written
 			e.Node, e.Type, e.Program = string(TypeOf(e.Node)), TypeOf(string(e.Type)), TypeOf(string(e.Program))
 			events = append(events, e)
 		}

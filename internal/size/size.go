@@ -22,7 +22,8 @@ const (
 
 const prefixes = "KMGTPE"
 
-var syntax = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?(?:([KMGTPE])I?)?B?$`)
+// syntax bounds the digits, as big.Rat gives up on a million of them.
+var syntax = regexp.MustCompile(`^(\d{1,40}(?:\.\d{1,40})?) ?(?:([KMGTPE])I?)?B?$`)
 
 // Parse reads forms such as 4096, 4k, 1MiB and 1.5G. Units are powers of two.
 func Parse(text string) (Bytes, error) {

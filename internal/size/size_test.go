@@ -20,7 +20,7 @@ func TestParse(t *testing.T) {
 }
 
 func TestRefusalQuotesTheText(t *testing.T) {
-	for _, text := range []string{"", "k", "-1", "1.5", "1,5G", "1e3", "0x10", "1iB", "1kk", "8E", "9223372036854775808"} {
+	for _, text := range []string{"", "k", "-1", "1.5", "1,5G", "1e3", "0x10", "1iB", "1kk", "8E", "9223372036854775808", "0." + strings.Repeat("1", 41) + "k"} {
 		var b Bytes
 		if err := b.Set(text); err == nil || !strings.Contains(err.Error(), strconv.Quote(text)) {
 			t.Errorf("Set(%q) gave %d, %v", text, b, err)
@@ -44,4 +44,30 @@ func TestWhatIsPrintedReadsBack(t *testing.T) {
 			t.Fatalf("%d prints as %v, which reads as %d, %v", b, b, got, err)
 		}
 	}
+}
+
+func FuzzParse(f *testing.F) {
+	for _, text := range []string{"0", "4096", "4k", "1MiB", " 1.5 GB\n", "0.1k", "7.99E", "9223372036854775807"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		b, err := Parse(text)
+		if err != nil {
+			if !strings.Contains(err.Error(), strconv.Quote(text)) {
+				t.Fatalf("the refusal does not quote the text: %v", err)
+			}
+			return
+		}
+		upper := strings.ToUpper(strings.TrimSpace(text))
+		want, err := strconv.ParseFloat(strings.TrimRight(upper, " IB"+prefixes), 64)
+		if at := strings.IndexAny(upper, prefixes); at >= 0 {
+			want *= math.Pow(1024, float64(1+strings.IndexByte(prefixes, upper[at])))
+		}
+		if err != nil || b < 0 || math.Abs(float64(b)-want) > 1+want*1e-15 {
+			t.Fatalf("%q reads as %d, want about %v (%v)", text, b, want, err)
+		}
+		if again, err := Parse(strconv.FormatInt(int64(b), 10)); again != b || err != nil {
+			t.Fatalf("%d reads as %d, %v", b, again, err)
+		}
+	})
 }

@@ -23,8 +23,7 @@ import (
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
-// Version is that of the format.
-const Version = 1
+const formatVersion = 1
 
 // atOnce is how many requests one operation has under way.
 const atOnce = 16
@@ -80,7 +79,7 @@ func (k kind) parse(name string) (o object, ok bool) {
 	return o, k.name(o) == name
 }
 
-func (k kind) header() []byte { return binary.LittleEndian.AppendUint32([]byte(k.magic), Version) }
+func (k kind) header() []byte { return binary.LittleEndian.AppendUint32([]byte(k.magic), formatVersion) }
 
 // seal returns an object: the header, the message, and the SHA-256 of both.
 func (k kind) seal(m proto.Message) []byte {
@@ -92,27 +91,28 @@ func (k kind) seal(m proto.Message) []byte {
 // trailer returns the checksum with which a sealed object ends.
 func trailer(b []byte) []byte { return b[len(b)-sha256.Size:] }
 
+// unseal is the inverse of seal. It returns the version of any object of this
+// kind, as a later one may be checked in another way; zero for what is none.
+func (k kind) unseal(b []byte, m proto.Message) (version uint32, intact bool) {
+	if len(b) < headerSize || string(b[:len(k.magic)]) != k.magic {
+		return 0, false
+	}
+	if version = binary.LittleEndian.Uint32(b[len(k.magic):]); version != formatVersion || len(b) < headerSize+sha256.Size {
+		return version, false
+	}
+	body := b[:len(b)-sha256.Size]
+	return version, sha256.Sum256(body) == [sha256.Size]byte(trailer(b)) && proto.Unmarshal(body[headerSize:], m) == nil
+}
+
 // get reads a sealed object into m. right tells it from another intact one.
 func (a *Archive) get(ctx context.Context, k kind, name string, limit int, m proto.Message, right func(checksum []byte) bool) error {
-	var refusal error
-	_, err := a.bucket.Get(ctx, name, limit, func(b []byte) bool {
-		if refusal = nil; len(b) < headerSize || string(b[:len(k.magic)]) != k.magic {
-			return false
-		}
-		// A later version may be checked in another way, so this comes first.
-		if version := binary.LittleEndian.Uint32(b[len(k.magic):]); version != Version {
-			refusal = fmt.Errorf("%v/%s has format version %d; this build reads version %d", a, name, version, Version)
-			return false
-		}
-		if len(b) < headerSize+sha256.Size {
-			return false
-		}
-		body := b[:len(b)-sha256.Size]
-		sum := sha256.Sum256(body)
-		return bytes.Equal(sum[:], trailer(b)) && proto.Unmarshal(body[headerSize:], m) == nil && right(sum[:])
+	var version uint32
+	_, err := a.bucket.Get(ctx, name, limit, func(b []byte) (intact bool) {
+		version, intact = k.unseal(b, m)
+		return intact && right(trailer(b))
 	})
-	if errors.Is(err, bucket.ErrDamaged) && refusal != nil {
-		return refusal
+	if errors.Is(err, bucket.ErrDamaged) && version != 0 && version != formatVersion {
+		return fmt.Errorf("%v/%s has format version %d; this build reads version %d", a, name, version, formatVersion)
 	}
 	return err
 }

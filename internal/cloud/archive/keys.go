@@ -178,7 +178,7 @@ func CheckChunk(c *pb.BucketChunk) error {
 	good := c.GetLength() > 0 && c.Length <= size.GiB && int(c.Blocks) <= sums.Count(0, int(c.Length)) && (c.Cut == nil || *c.Cut > 0 && *c.Cut <= c.Length)
 	for i, p := range c.GetPieces() {
 		good = good && int(p.Index) < Pieces(int(c.Length)) && (i == 0 || p.Index > c.Pieces[i-1].Index) && len(p.Sha256) == sha256.Size &&
-			p.Size > 0 && p.Size <= MaxStored && p.Offset >= headerSize && p.Offset <= size.GiB && p.Object != nil
+			p.Size > 0 && p.Size <= maxStored && p.Offset >= headerSize && p.Offset <= size.GiB && p.Object != nil
 	}
 	if !good {
 		return invalid("a chunk's length or pieces are impossible")

@@ -17,8 +17,8 @@ import (
 const (
 	// PieceSize is how much of a chunk one piece covers.
 	PieceSize = 4 << 20
-	// MaxStored is the most that a piece takes in the bucket.
-	MaxStored = PieceSize + PieceSize/sums.BlockSize/8
+	// maxStored is the most that a piece takes in the bucket.
+	maxStored = PieceSize + PieceSize/sums.BlockSize/8
 
 	packsAtOnce = 4
 )

@@ -18,8 +18,8 @@ import (
 const (
 	maxManifest = 64 << 10
 	maxListed   = 1 << 20
-	// MaxRun bounds the number of a run.
-	MaxRun = 1 << 40
+	// maxRun bounds the number of a run.
+	maxRun = 1 << 40
 )
 
 var (
@@ -32,7 +32,7 @@ var (
 func (a *Archive) numbers(ctx context.Context, k kind) (numbers []uint64, err error) {
 	err = a.bucket.List(ctx, k.dir, func(names []string) error {
 		for _, name := range names {
-			if n, _ := strconv.ParseUint(strings.TrimPrefix(name, k.dir), 10, 64); n > 0 && n < MaxRun && k.numbered(n) == name {
+			if n, _ := strconv.ParseUint(strings.TrimPrefix(name, k.dir), 10, 64); n > 0 && n < maxRun && k.numbered(n) == name {
 				numbers = append(numbers, n)
 			}
 		}
