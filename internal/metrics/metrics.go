@@ -96,6 +96,7 @@ func Listen(address string) (*Endpoint, error) {
 	}))
 	e.handleHealth()
 	e.server = &http.Server{Handler: e.mux, ReadTimeout: patience, WriteTimeout: 2 * patience, IdleTimeout: 10 * patience, MaxHeaderBytes: 16 << 10}
+	e.server.ConnState = new(connections).changed
 	go func() { _ = e.server.Serve(listener) }() // it ends with Close
 	return e, nil
 }

@@ -3,9 +3,11 @@ package metrics
 import (
 	"context"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestLabelsStayTextOnLoopback(t *testing.T) {
@@ -29,5 +31,53 @@ func TestLabelsStayTextOnLoopback(t *testing.T) {
 		if !strings.Contains(string(text), "\n"+want) || !strings.HasPrefix(e.URL(), "http://127.0.0.1:") {
 			t.Errorf("%s lacks %s", e.URL(), want)
 		}
+	}
+}
+
+func TestSilentConnectionsMakeWayForNewOnesButAScrapeDoesNot(t *testing.T) {
+	e, err := Listen(":0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer e.Close()
+	asked, answer, scraped := make(chan struct{}), make(chan struct{}), make(chan error)
+	e.Add(func(context.Context, Sink) error {
+		close(asked)
+		<-answer
+		return nil
+	})
+	get := func(path string) error {
+		reply, err := http.Get("http://" + e.listener.Addr().String() + path)
+		if err != nil {
+			return err
+		}
+		return reply.Body.Close()
+	}
+	go func() { scraped <- get("/metrics") }()
+	<-asked
+	var silent []net.Conn
+	for range 2 * maxConnections {
+		conn, err := net.Dial("tcp", e.listener.Addr().String())
+		if err != nil {
+			t.Error(err)
+			break
+		}
+		defer conn.Close()
+		silent = append(silent, conn)
+	}
+	if err := get("/healthz"); err != nil {
+		t.Error(err)
+	}
+	// They were closed before the health check was accepted, and not by the time limit.
+	for i, conn := range silent[:len(silent)/2] {
+		_ = conn.SetReadDeadline(time.Now().Add(patience / 2))
+		if _, err := conn.Read(make([]byte, 1)); err != io.EOF { //nolint:errorlint // never wrapped
+			t.Errorf("connection %d: %v", i, err)
+			break
+		}
+	}
+	close(answer)
+	if err := <-scraped; err != nil {
+		t.Errorf("the scrape that was under way: %v", err)
 	}
 }
