@@ -187,8 +187,9 @@ func (m *mover) file(ino id.Ino, name string) error {
 			return m.ctx.Err()
 		}
 		m.mu.Lock()
-		m.moved.Chunks, m.moved.Bytes, m.unsynced, next = m.moved.Chunks+reply.Chunks, m.moved.Bytes+reply.Bytes, m.unsynced+reply.Unsynced, reply.Next
-		if err != nil {
+		if err == nil {
+			m.moved.Chunks, m.moved.Bytes, m.unsynced, next = m.moved.Chunks+reply.Chunks, m.moved.Bytes+reply.Bytes, m.unsynced+reply.Unsynced, reply.Next
+		} else {
 			m.problems = append(m.problems, about(map[bool]string{true: "release", false: "recall"}[m.release], name, err))
 			if err, next = nil, nil; len(m.problems) >= maxProblems {
 				err = errors.Join(m.problems...)
