@@ -71,14 +71,14 @@ func (p Params) DataSets() int64 {
 	return max(1, int64(math.Round(float64(p.FileSize)/float64(p.DataSet))))
 }
 
-// MeanTransfer returns the mean seconds of T4.
-func (p Params) MeanTransfer() float64 {
+// meanTransfer returns the mean seconds of T4.
+func (p Params) meanTransfer() float64 {
 	return p.TransferScale.Seconds() * p.TransferShape / (p.TransferShape - 1)
 }
 
 // Load is the share of time that the link must send, to keep up.
 func (p Params) Load() float64 {
-	return p.WriteRate * p.Unique * float64(p.DataSets()) * p.MeanTransfer()
+	return p.WriteRate * p.Unique * float64(p.DataSets()) * p.meanTransfer()
 }
 
 // LongestWindow leaves a trial time to see whether a run overruns.
@@ -134,7 +134,7 @@ func (p Params) Check() error {
 // firings estimates the work: four transitions for a write, four for a window, and
 // the transfers that the link has time for.
 func (p Params) firings() (total float64) {
-	perSecond := 4*p.WriteRate + min(p.Load(), 1)/p.MeanTransfer()
+	perSecond := 4*p.WriteRate + min(p.Load(), 1)/p.meanTransfer()
 	for _, window := range p.Windows {
 		total += perSecond + 4/window.Seconds()
 	}

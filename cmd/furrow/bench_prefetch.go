@@ -22,18 +22,18 @@ import (
 const maxTraced = 5_000_000
 
 type prefetchBench struct {
-	workload            prefetching.Workload
-	settings            prefetch.Settings
-	traces              []string
-	nodes               int
-	link, plots         string
-	printTrace, useJSON bool
+	workload           prefetching.Workload
+	settings           prefetch.Settings
+	traces             []string
+	nodes              int
+	link, plots        string
+	printTrace, asJSON bool
 }
 
 func (a *app) benchPrefetch() *cobra.Command {
 	b := &prefetchBench{workload: prefetching.Workload{FileSize: 100 * size.MiB}, settings: prefetch.Default()}
 	b.settings.Pool = 20 * size.GiB
-	cmd := a.command("prefetch", "Repeat the CoRPM paper's four experiments, in simulation; needs no cluster", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd := a.command("prefetch", "Repeat the CoRPM paper's four experiments, in simulation; needs no cluster", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		return b.run(ctx)
 	})
 	cmd.Long = cmd.Short + `.
@@ -65,7 +65,7 @@ The generated workload:
 	flags.Var((*size.Bytes)(&b.settings.Pool), "prefetch-pool", "each node's pool")
 	flags.StringVar(&b.plots, "plot", "", "draw PNG plots in `DIR`")
 	ruleFlags(flags, &b.settings)
-	return jsonFlag(cmd, &b.useJSON)
+	return jsonFlag(cmd, &b.asJSON)
 }
 
 func readTraces(paths []string) (events []prefetch.Event, generated bool, err error) {
@@ -114,7 +114,7 @@ func (b *prefetchBench) run(ctx context.Context) error {
 	experiments, err := prefetching.Run(ctx, prefetching.Model{Settings: b.settings, Rate: link.BitsPerSecond / 8}, jobs)
 	switch {
 	case err != nil:
-	case b.useJSON:
+	case b.asJSON:
 		err = printExperimentsJSON(experiments, generated)
 	default:
 		err = printExperiments(experiments, fmt.Sprintf("Simulated: %s and %s (%s)", count(len(jobs), "job"), count(len(events), "open"), origin))

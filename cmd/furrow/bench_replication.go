@@ -28,7 +28,7 @@ func (a *app) benchReplication() *cobra.Command {
 	var linkNames []string
 	var plots string
 	var asJSON bool
-	cmd := a.command("replication", "Measure the bytes that each encoding sends between replicas; needs no cluster", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd := a.command("replication", "Measure the bytes that each encoding sends between replicas; needs no cluster", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		links, err := checkReplication(c, linkNames)
 		if err != nil {
 			return err
@@ -146,7 +146,7 @@ type modelLine struct {
 	trafficLine
 	Link       string  `json:"link"`
 	Service    float64 `json:"service_seconds"`
-	Saturation float64 `json:"saturation_writes_per_s"`
+	Saturation float64 `json:"saturation_writes_per_second"`
 	// Response is that of the closed network, for populations from 1 up.
 	Response []float64 `json:"response_seconds"`
 }

@@ -30,7 +30,7 @@ func (a *app) benchThput() *cobra.Command {
 	var posix, plots string
 	var asJSON bool
 	var cmd *cobra.Command
-	cmd = a.command("thput", "Measure sequential throughput, through the client API or in any directory", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd = a.command("thput", "Measure sequential throughput, through the client API or in any directory", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		for _, op := range ops {
 			c.Ops = append(c.Ops, thput.Op(op))
 		}
@@ -120,7 +120,7 @@ func runThput(ctx context.Context, c thput.Config, asJSON bool, plots string) er
 }
 
 func (a *app) benchWorker() *cobra.Command {
-	cmd := a.command(workerCommand, "Be one client process of thput", cobra.NoArgs, func(ctx context.Context, _ []string) error {
+	cmd := a.command(workerCommand, "Be one client process of thput", arguments(0, 0), func(ctx context.Context, _ []string) error {
 		return thput.Work(ctx, os.Stdin, os.Stdout)
 	})
 	cmd.Hidden = true
@@ -129,7 +129,7 @@ func (a *app) benchWorker() *cobra.Command {
 
 func (a *app) benchPlot() *cobra.Command {
 	var title, by string
-	cmd := a.command("plot FILE.png", "Draw the lines of several thput --json runs, read from standard input, in one plot", cobra.ExactArgs(1), func(_ context.Context, args []string) error {
+	cmd := a.command("plot FILE.png", "Draw the lines of several thput --json runs, read from standard input, in one plot", arguments(1, 1), func(_ context.Context, args []string) error {
 		if by != "block" && by != "procs" {
 			return usage("--by takes block or procs")
 		}

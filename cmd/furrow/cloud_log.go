@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -22,12 +21,6 @@ func cloudStatus(ctx context.Context, e *engine.Engine, ino id.Ino, lines uint32
 		return nil, err
 	}
 	return reply.Trees[0], nil
-}
-
-// word returns the last part of an enum's name, such as done for OUTCOME_DONE.
-func word(value fmt.Stringer) string {
-	name := value.String()
-	return strings.ToLower(name[strings.LastIndexByte(name, '_')+1:])
 }
 
 func shownTime(unixNano int64) string { return time.Unix(0, unixNano).Format(time.DateTime) }
@@ -95,12 +88,12 @@ type treeJSON struct {
 	State         string    `json:"state"`
 	Window        float64   `json:"window_seconds"`
 	Keep          uint32    `json:"keep"`
-	Bandwidth     int64     `json:"bandwidth"`
+	Bandwidth     int64     `json:"bandwidth_bytes_per_second"`
 	Run           uint64    `json:"run"`
 	Running       bool      `json:"running"`
 	UnsyncedAge   float64   `json:"unsynced_age_seconds"`
 	Delay         float64   `json:"delay_seconds"`
-	CopySuccess   float64   `json:"copy_success"`
+	CopySuccess   float64   `json:"copy_success_percent"`
 	Windows       uint64    `json:"windows"`
 	Skipped       uint64    `json:"skipped"`
 	Failed        uint64    `json:"failed"`
@@ -194,7 +187,7 @@ func printTree(s *pb.CloudStatus, apart bool) error {
 			measures = fmt.Sprintf("%v\t%v\t%v\t%d\t%v\t%d", brief(l.Delay), brief(l.Snapshot), brief(l.Stall), l.Inodes, size.Bytes(l.Bytes+l.PageBytes), l.DelayedWrites)
 		}
 		if l.Error != nil {
-			measures += "  " + strings.ReplaceAll(harmless(string(l.Error)), "\n", "; ")
+			measures += "  " + oneLine(string(l.Error))
 		}
 		t.row(shownTime(l.Started), number, word(l.Cause), outcome, measures)
 	}

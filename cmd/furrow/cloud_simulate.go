@@ -125,10 +125,10 @@ type simulationJSON struct {
 }
 
 type simulationParameters struct {
-	WriteRate         float64 `json:"write_rate"`
+	WriteRate         float64 `json:"writes_per_second"`
 	Unique            float64 `json:"unique"`
 	FileSize          int64   `json:"file_size"`
-	DataSet           int64   `json:"data_set"`
+	DataSet           int64   `json:"data_set_bytes"`
 	WriteTime         float64 `json:"write_time_seconds"`
 	SnapshotWriteTime float64 `json:"snapshot_write_time_seconds"`
 	ParetoScale       float64 `json:"pareto_scale_seconds"`

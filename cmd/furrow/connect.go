@@ -49,10 +49,7 @@ func (a *app) onNames(use, short string, args cobra.PositionalArgs, do func(cont
 
 // onData makes a command that does.
 func (a *app) onData(use, short string, args cobra.PositionalArgs, do func(context.Context, *client.Client, []string) error) *cobra.Command {
-	var options *client.Options
-	cmd, options := a.withClient(use, short, args, func(ctx context.Context, c *client.Client, args []string) error {
-		return do(ctx, c, args)
-	})
+	cmd, options := a.withClient(use, short, args, do)
 	cmd.Flags().StringVar((*string)(&options.Transport), "transport", string(client.TransportAuto), "auto, shm, rdma or tcp")
 	cmd.Flags().StringVar((*string)(&options.Registration), "registration", string(client.RegistrationAuto), "auto, static or dynamic")
 	cmd.Flags().StringVar(&options.Near, "near", "", "the gfsd to prefer, in place of one on this host")

@@ -80,9 +80,8 @@ func (a *app) copying(use, short, stream string, do func(ctx context.Context, c 
 	}
 	cmd.Long = short + fmt.Sprintf(copyHelp, stream)
 	cmd.Flags().IntVarP(&o.Jobs, "jobs", "j", 16, "files to copy at once")
-	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "show no progress bar")
 	cmd.Flags().BoolP("recursive", "r", true, "accepted out of habit: directories are always copied whole")
-	return cmd
+	return quietFlag(cmd, &quiet)
 }
 
 func showProgress(o *treecopy.Options) (finish func()) {

@@ -24,10 +24,6 @@ func (a *app) credential() *cobra.Command {
 	return group("credential", "Issue, list, rotate and revoke credentials", a.issue(), a.listCredentials(), a.rotate(), a.revoke())
 }
 
-func roleName(role pb.Role) string {
-	return strings.ToLower(strings.TrimPrefix(role.String(), "ROLE_"))
-}
-
 func allCredentials(ctx context.Context, e *engine.Engine) (all []*pb.CredentialsReply_Entry, err error) {
 	for q, more := new(pb.CredentialsRequest), true; err == nil && more; {
 		var page *pb.CredentialsReply
@@ -144,7 +140,7 @@ type credentialStatus struct {
 func describeCredential(entry *pb.CredentialsReply_Entry) credentialStatus {
 	r, c, subtree := entry.Record, entry.Record.GetClaims(), string(entry.Subtree)
 	s := credentialStatus{
-		Name: r.GetName(), ID: fmt.Sprintf("%016x", c.GetId()), Role: roleName(c.GetRole()), State: "valid", Generation: c.GetGeneration(),
+		Name: r.GetName(), ID: fmt.Sprintf("%016x", c.GetId()), Role: word(c.GetRole()), State: "valid", Generation: c.GetGeneration(),
 		ReadOnly: c.GetReadOnly(), RootSquash: c.GetSquashRoot(), Subtree: subtree, Exact: exact(subtree),
 	}
 	if r.GetRevoked() != 0 {

@@ -90,7 +90,7 @@ func (a *app) mv() *cobra.Command {
 		err := c.Rename(ctx, args[0], to)
 		switch {
 		case errors.Is(err, syscall.EXDEV):
-			return fmt.Errorf("%w; a file cannot move across the border of a quota: copy it, and remove the original", err)
+			return fmt.Errorf("%w; a file cannot move across the border of a quota or a cloud tree: copy it, and remove the original", err)
 		case errors.Is(err, syscall.EINVAL):
 			return fmt.Errorf("%w; a directory cannot move into itself", err)
 		}

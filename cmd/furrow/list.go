@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"strings"
 	"syscall"
 	"time"
 
@@ -18,7 +19,7 @@ type description struct {
 	ExactName  []byte    `json:"name_base64,omitempty"`
 	Type       string    `json:"type"`
 	Size       int64     `json:"size"`
-	Allocated  int64     `json:"allocated"`
+	Allocated  int64     `json:"allocated_bytes"`
 	Mode       string    `json:"mode"`
 	UID        uint32    `json:"uid"`
 	GID        uint32    `json:"gid"`
@@ -34,7 +35,7 @@ type description struct {
 
 var fileTypes = map[uint32]struct{ letter, name string }{
 	syscall.S_IFREG: {"-", "file"}, syscall.S_IFDIR: {"d", "directory"}, syscall.S_IFLNK: {"l", "symlink"}, syscall.S_IFIFO: {"p", "fifo"},
-	syscall.S_IFSOCK: {"s", "socket"}, syscall.S_IFBLK: {"b", "block device"}, syscall.S_IFCHR: {"c", "character device"},
+	syscall.S_IFSOCK: {"s", "socket"}, syscall.S_IFBLK: {"b", "block_device"}, syscall.S_IFCHR: {"c", "character_device"},
 }
 
 func describe(ctx context.Context, c *client.Client, path, name string, info fs.FileInfo) (d description, err error) {
@@ -134,7 +135,7 @@ func (a *app) stat() *cobra.Command {
 			}
 			t := newTable()
 			t.row("name", d.label())
-			t.row("type", d.Type)
+			t.row("type", strings.ReplaceAll(d.Type, "_", " "))
 			t.row("size", fmt.Sprintf("%d (%d allocated)", d.Size, d.Allocated))
 			t.row("mode", fmt.Sprintf("%s (%s)", d.Mode, d.permission))
 			t.row("owner", fmt.Sprintf("%d:%d", d.UID, d.GID))

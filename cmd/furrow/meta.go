@@ -80,7 +80,7 @@ func (t *transit) report(to *os.File, verb string, do func() (dump.Summary, erro
 			Taken   time.Time `json:"taken"`
 			Records uint64    `json:"records"`
 			Bytes   uint64    `json:"bytes"`
-		}{hex.EncodeToString(s.Cluster), s.Taken.UTC(), s.Records, s.Bytes})
+		}{hex.EncodeToString(s.Cluster), s.Taken.Local(), s.Records, s.Bytes})
 	case !t.quiet:
 		_, err = fmt.Fprintf(to, "%s %s (%v) of cluster %.8x, as of %s\n", verb, count(s.Records, "record"), size.Bytes(s.Bytes), s.Cluster, s.Taken.Format(time.RFC3339))
 	}

@@ -105,8 +105,9 @@ func startDaemon(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if cmd.Stderr = cmd.Stdout; cmd.Start() != nil {
-		return fmt.Errorf("cannot start %s", self)
+	cmd.Stderr = cmd.Stdout
+	if err := cmd.Start(); err != nil {
+		return fmt.Errorf("start the mount in the background: %w", err)
 	}
 	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Signal(syscall.SIGTERM) })()
 	var said []string

@@ -37,6 +37,14 @@ func harmless(text string) string {
 	return b.String()
 }
 
+func oneLine(text string) string { return harmless(strings.ReplaceAll(text, "\n", "; ")) }
+
+// word returns the last part of an enum's name, such as done for OUTCOME_DONE.
+func word(value fmt.Stringer) string {
+	name := value.String()
+	return strings.ToLower(name[strings.LastIndexByte(name, '_')+1:])
+}
+
 // exact returns the bytes of a name that JSON cannot hold as a string; nil otherwise.
 func exact(name string) []byte {
 	if utf8.ValidString(name) {

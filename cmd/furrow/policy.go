@@ -15,10 +15,7 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-const (
-	inherit        = "inherit"
-	encodingPrefix = "ENCODING_"
-)
+const inherit = "inherit"
 
 // assignments is a cobra.PositionalArgs for PATH KEY=VALUE..., which calls set on each.
 func assignments(set func(key, value string) error) cobra.PositionalArgs {
@@ -46,7 +43,7 @@ func setPolicy(q *pb.PolicyRequest, key, value string) error {
 			return fmt.Errorf("give a whole number of MiB from 1MiB to 1GiB, or %s", inherit)
 		}
 	case "encoding":
-		n := pb.Encoding_value[encodingPrefix+strings.ToUpper(value)]
+		n := pb.Encoding_value["ENCODING_"+strings.ToUpper(value)]
 		if q.Encoding = new(pb.Encoding(n)); value != inherit && n == 0 {
 			return fmt.Errorf("give auto, full, compressed, parity or %s", inherit)
 		}
@@ -86,7 +83,7 @@ Everything under a directory inherits its settings. KEY=inherit takes one away.`
 
 func printPolicy(r *pb.PolicyReply, asJSON bool) error {
 	p := r.Effective
-	encoding := strings.ToLower(strings.TrimPrefix(p.GetEncoding().String(), encodingPrefix))
+	encoding := word(p.GetEncoding())
 	if asJSON {
 		return printJSON(struct {
 			Replicas  uint32 `json:"replicas"`

@@ -10,6 +10,9 @@ import (
 	"golang.org/x/term"
 )
 
+// progressEvery is how often a long command says how far it is.
+const progressEvery = 2 * time.Second
+
 func quietFlag(cmd *cobra.Command, set *bool) *cobra.Command {
 	cmd.Flags().BoolVarP(set, "quiet", "q", false, "show no progress")
 	return cmd

@@ -54,7 +54,7 @@ func (a *app) quota() *cobra.Command {
 		}
 		return printQuota(reply, asJSON)
 	}
-	set := a.administering("set DIR [bytes=SIZE] [files=N]", "Limit a directory tree, after counting what it holds; none lifts a limit",
+	set := a.administering("set PATH [bytes=SIZE] [files=N]", "Limit a directory tree, after counting what it holds; none lifts a limit",
 		assignments(func(key, value string) error { return setQuota(q, key, value) }), apply)
 	get := a.administering("get PATH", "Show the innermost quota around a path", arguments(1, 1), apply)
 	return group("quota", "Limit the bytes and files in a directory tree", jsonFlag(set, &asJSON), jsonFlag(get, &asJSON))

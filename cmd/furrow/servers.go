@@ -103,7 +103,7 @@ func dataFlags(flags *pflag.FlagSet, c *gfsd.Config) {
 	flags.Var((*size.Bytes)(&c.Capacity), "capacity", "the most that a gfsd stores; 0 for the whole disk")
 	flags.Var((*size.Bytes)(&c.Floor), "floor", "the free space to leave on the disk")
 	flags.Lookup("floor").DefValue = "1%, at most 1 GiB"
-	flags.Var((*size.Bytes)(&c.SnapshotSpace), "snapshot-space", "the space kept for copy-on-write while the cluster has cloud trees")
+	flags.Var(someBytes{(*size.Bytes)(&c.SnapshotSpace)}, "snapshot-space", "the space kept for copy-on-write while the cluster has cloud trees")
 	flags.Lookup("snapshot-space").DefValue = "10%, at most 16 GiB"
 	flags.BoolVar(&c.Salvage, "salvage", false, "join with data of a cluster whose metadata is lost, for fsck to keep")
 	flags.BoolVar(&c.Encrypt, "encrypt", false, "encrypt all connections to and from a gfsd; this rules out RDMA")
@@ -187,9 +187,13 @@ func (a *app) gfsd() *cobra.Command {
 	return a.metricsFlag(cmd)
 }
 
-func asUsage(err error) error {
-	if err == nil {
-		return nil
+// someBytes is a size for which zero would ask the server for its default.
+type someBytes struct{ *size.Bytes }
+
+func (b someBytes) Set(text string) error {
+	err := b.Bytes.Set(text)
+	if err == nil && *b.Bytes == 0 {
+		return errors.New("it must be above 0")
 	}
-	return usageError{err}
+	return err
 }

@@ -32,8 +32,8 @@ type linkGroup struct {
 type clientStatus struct {
 	Host       string      `json:"host"`
 	Program    string      `json:"program"`
-	Process    uint32      `json:"process"`
-	Credential string      `json:"credential"`
+	PID        uint32      `json:"pid"`
+	Credential string      `json:"credential_id"`
 	Connected  bool        `json:"connected"`
 	OpenFiles  uint32      `json:"open_files"`
 	Locks      uint32      `json:"locks"`
@@ -82,13 +82,12 @@ func (s *clusterStatus) gatherLinks(ctx context.Context, e *engine.Engine, serve
 	return nil
 }
 
-// printLinks shows first the rows that need a look, as the rest may be cut off.
 func (s *clusterStatus) printLinks(t table, all bool) {
 	var clients, replicas [][]string
 	for _, c := range s.ClientList {
 		program := "-"
-		if c.Process != 0 {
-			program = fmt.Sprintf("%s[%d]", shown(c.Program), c.Process)
+		if c.PID != 0 {
+			program = fmt.Sprintf("%s[%d]", shown(c.Program), c.PID)
 		}
 		state := map[bool]string{true: "up", false: "silent"}[c.Connected]
 		clients = append(clients, linkRows([]string{shown(c.Host), program, state, fmt.Sprint(c.OpenFiles), fmt.Sprint(c.Locks)}, c.Links, all)...)
@@ -116,8 +115,7 @@ func linkRows(from []string, groups []linkGroup, all bool) (rows [][]string) {
 	return rows
 }
 
-func oneLine(text string) string { return harmless(strings.ReplaceAll(text, "\n", "; ")) }
-
+// printRows shows first the rows that need a look, as the rest may be cut off.
 func printRows(t table, all bool, rows [][]string, titles ...string) {
 	if len(rows) == 0 {
 		return

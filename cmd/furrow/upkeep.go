@@ -16,9 +16,6 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-// progressEvery is how often a long command says how far it is.
-const progressEvery = 2 * time.Second
-
 // tally is what the steps of a command have done.
 type tally struct {
 	Chunks uint64 `json:"chunks"`
@@ -30,7 +27,7 @@ func (t tally) String() string {
 }
 
 // stepThrough takes a command to its end, with progress on standard error.
-func stepThrough(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequest, *pb.StepReply], q *pb.StepRequest, verb string, found func(*pb.Finding)) (t tally, err error) {
+func stepThrough(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequest, *pb.StepReply], q *pb.StepRequest, verb string, quiet bool, found func(*pb.Finding)) (t tally, err error) {
 	for said := time.Now(); ; {
 		reply, err := engine.Call(ctx, e, m, q)
 		if err != nil {
@@ -43,7 +40,7 @@ func stepThrough(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepReq
 		if q.Cursor = reply.Cursor; q.Cursor == nil {
 			return t, nil
 		}
-		if time.Since(said) > progressEvery {
+		if !quiet && time.Since(said) > progressEvery {
 			said = time.Now()
 			fmt.Fprintf(os.Stderr, "%s %v so far\n", verb, t)
 		}
@@ -81,7 +78,7 @@ func (f finding) String() string {
 }
 
 func (a *app) fsck() *cobra.Command {
-	var asJSON bool
+	var asJSON, quiet bool
 	q := new(pb.StepRequest)
 	cmd := a.administering("fsck", "Read and check every copy of every file, online", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) (err error) {
 		report := struct {
@@ -89,7 +86,7 @@ func (a *app) fsck() *cobra.Command {
 			Findings []finding `json:"findings"`
 		}{Findings: []finding{}}
 		var faults, left int
-		report.tally, err = stepThrough(ctx, e, rpc.Fsck, q, "checked", func(m *pb.Finding) {
+		report.tally, err = stepThrough(ctx, e, rpc.Fsck, q, "checked", quiet, func(m *pb.Finding) {
 			f := finding{
 				strings.ToLower(strings.TrimPrefix(m.Problem.String(), "PROBLEM_")), string(m.Path), exact(string(m.Path)),
 				m.Chunk.GetIndex(), id.ChunkOf(m.Chunk.GetId()).String(), m.Server, string(m.Detail), m.Repaired, string(m.Kept),
@@ -117,11 +114,11 @@ func (a *app) fsck() *cobra.Command {
 		return fmt.Errorf("found %s; furrow fsck --repair mends what other copies allow", count(left, "fault"))
 	})
 	cmd.Flags().BoolVar(&q.Repair, "repair", false, "mend damaged copies, make missing ones, and keep orphans in /lost+found")
-	return jsonFlag(cmd, &asJSON)
+	return jsonFlag(quietFlag(cmd, &quiet), &asJSON)
 }
 
-func moveChunks(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequest, *pb.StepReply], q *pb.StepRequest, asJSON bool, outcome string) error {
-	t, err := stepThrough(ctx, e, m, q, "moved", nil)
+func moveChunks(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequest, *pb.StepReply], q *pb.StepRequest, asJSON, quiet bool, outcome string) error {
+	t, err := stepThrough(ctx, e, m, q, "moved", quiet, nil)
 	switch {
 	case err != nil:
 		return err
@@ -132,22 +129,23 @@ func moveChunks(ctx context.Context, e *engine.Engine, m rpc.Method[*pb.StepRequ
 }
 
 func (a *app) drain() *cobra.Command {
-	var asJSON bool
+	var asJSON, quiet bool
 	q := new(pb.StepRequest)
 	cmd := a.administering("drain NAME", "Move all data off a gfsd, and take it out of the cluster", arguments(1, 1), func(ctx context.Context, e *engine.Engine, args []string) error {
 		if q.Server = strings.ToValidUTF8(args[0], "?"); q.Cancel {
-			return moveChunks(ctx, e, rpc.Drain, q, asJSON, q.Server+" takes data again")
+			return moveChunks(ctx, e, rpc.Drain, q, asJSON, quiet, q.Server+" takes data again")
 		}
-		return moveChunks(ctx, e, rpc.Drain, q, asJSON, q.Server+" has left the cluster")
+		return moveChunks(ctx, e, rpc.Drain, q, asJSON, quiet, q.Server+" has left the cluster")
 	})
 	cmd.Long = cmd.Short + ".\n\nIf this command is interrupted, the data goes on moving; run it again to finish."
 	cmd.Flags().BoolVar(&q.Cancel, "cancel", false, "put a server that is being drained back in service")
-	return jsonFlag(cmd, &asJSON)
+	return jsonFlag(quietFlag(cmd, &quiet), &asJSON)
 }
 
 func (a *app) rebalance() *cobra.Command {
-	var asJSON bool
-	return jsonFlag(a.administering("rebalance", "Even out the data over the servers and failure domains", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
-		return moveChunks(ctx, e, rpc.Rebalance, new(pb.StepRequest), asJSON, "no further move would help")
-	}), &asJSON)
+	var asJSON, quiet bool
+	cmd := a.administering("rebalance", "Even out the data over the servers and failure domains", arguments(0, 0), func(ctx context.Context, e *engine.Engine, _ []string) error {
+		return moveChunks(ctx, e, rpc.Rebalance, new(pb.StepRequest), asJSON, quiet, "no further move would help")
+	})
+	return jsonFlag(quietFlag(cmd, &quiet), &asJSON)
 }

@@ -11,7 +11,7 @@ import (
 // credit its predictions are only noted, and each that comes true earns one.
 const (
 	firstCredit = 8
-	maxCredit   = 2 * MaxFiles
+	maxCredit   = 2 * maxFiles
 	skimCost    = 8
 	// grace is how many opens late a prediction may come true.
 	grace = 8
@@ -80,7 +80,7 @@ func (s *sequence) settle(file id.Ino, a *account) (ahead int, won bool) {
 	if a.earn(1); s.bets[i].paid {
 		a.earn(1)
 	}
-	s.bets, s.streak, a.fruitless = slices.Delete(s.bets, i, i+1), min(s.streak+1, MaxFiles), 0
+	s.bets, s.streak, a.fruitless = slices.Delete(s.bets, i, i+1), min(s.streak+1, maxFiles), 0
 	for _, b := range s.bets[i:] {
 		if b.paid {
 			ahead++
@@ -103,6 +103,6 @@ func (s *sequence) place(files []id.Ino, a *account) (paid []id.Ino) {
 		}
 		s.bets = append(s.bets, b)
 	}
-	s.bets = slices.Delete(s.bets, 0, max(len(s.bets)-2*MaxFiles, 0))
+	s.bets = slices.Delete(s.bets, 0, max(len(s.bets)-2*maxFiles, 0))
 	return paid
 }

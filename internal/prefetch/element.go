@@ -97,7 +97,7 @@ func New(s Settings) *Element {
 
 // Observe learns from an open. It returns what to ask other nodes, if anything.
 func (e *Element) Observe(a Access) *Question {
-	if !e.settings.Mode.Predicts() {
+	if !e.settings.Mode.predicts() {
 		return nil
 	}
 	e.mu.Lock()

@@ -64,7 +64,7 @@ func FuzzRules(f *testing.F) {
 		}
 		for _, r := range rules {
 			a := e.Answer(Question{Type: r.Type, Previous: r.First, Current: r.Second, Extended: true, Depth: 4}, noon)
-			if !isClean(r.Type) || r.Support > 0 && !a.Exact || len(a.Path) > 4 || len(a.Candidates) > MaxFiles {
+			if !isClean(r.Type) || r.Support > 0 && !a.Exact || len(a.Path) > 4 || len(a.Candidates) > maxFiles {
 				t.Fatalf("the rule %+v gives %+v", r, a)
 			}
 		}

@@ -109,13 +109,13 @@ func (b *base) afterOne(rules []rule) []Candidate {
 		}
 		named = append(named, b.offer(found)...)
 	}
-	return top(named, MaxFiles)
+	return top(named, maxFiles)
 }
 
 // path follows the strong rules from a pair, until they end or fork.
 func (b *base) path(q Question, now time.Time) (files []id.Ino) {
 	first, second := q.Previous, q.Current
-	depth := min(q.Depth, MaxFiles)
+	depth := min(q.Depth, maxFiles)
 	for step := 0; step < depth && len(files) < depth; step++ {
 		found := b.likely(b.suffixes(b.find(headKey{q.Type, first}, now), second), pathShare)
 		if len(found) == 0 {

@@ -26,17 +26,17 @@ const (
 	Extended Mode = "extended"
 )
 
-// Predicts reports whether the mode learns rules and prefetches by them.
-func (m Mode) Predicts() bool { return m == Paper || m == Extended }
+// predicts reports whether the mode learns rules and prefetches by them.
+func (m Mode) predicts() bool { return m == Paper || m == Extended }
 
-// AutoPool is a tenth of a server's room for chunks, but at most 64 GiB.
-const AutoPool = -1
+// autoPool is a tenth of a server's room for chunks, but at most 64 GiB.
+const autoPool = -1
 
 const (
 	maxSpan    = 16
 	maxPeriods = 64
-	// MaxFiles bounds N, K and Depth, and the lists in an Answer.
-	MaxFiles = 64
+	// maxFiles bounds N, K and Depth, and the lists in an Answer.
+	maxFiles = 64
 )
 
 // Settings are one node's. The names in brackets are the paper's.
@@ -62,7 +62,7 @@ type Settings struct {
 	CopyAfter int
 	// Rules bounds the rule base.
 	Rules int
-	// Pool is the most bytes that copies take, or AutoPool.
+	// Pool is the most bytes that copies take. If it is negative, the server chooses.
 	Pool int64
 }
 
@@ -70,14 +70,14 @@ type Settings struct {
 func Default() Settings {
 	return Settings{
 		Mode: Extended, PrefixSpan: 2, RuleSpan: 4, Gap: 30 * time.Minute, Recent: 24 * time.Hour, Update: 8 * time.Hour,
-		Alpha: 0.9, Offer: 2, Take: 3, Wait: 100 * time.Millisecond, Depth: 32, CopyAfter: 3, Rules: 500_000, Pool: AutoPool,
+		Alpha: 0.9, Offer: 2, Take: 3, Wait: 100 * time.Millisecond, Depth: 32, CopyAfter: 3, Rules: 500_000, Pool: autoPool,
 	}
 }
 
 // Check refuses settings that make no sense, by the names of their flags.
 func (s Settings) Check() error {
 	switch {
-	case s.Mode != Off && s.Mode != History && !s.Mode.Predicts():
+	case s.Mode != Off && s.Mode != History && !s.Mode.predicts():
 		return fmt.Errorf("--prefetch %q is none of off, history, paper and extended", s.Mode)
 	case s.PrefixSpan < 1 || s.RuleSpan <= s.PrefixSpan || s.RuleSpan > maxSpan:
 		return fmt.Errorf("--prefetch-m1 must be at least 1, and --prefetch-m2 above it and at most %d", maxSpan)
@@ -87,8 +87,8 @@ func (s Settings) Check() error {
 		return fmt.Errorf("--prefetch-tu must be at least 1ms, and --prefetch-to from 1 to %d times that", maxPeriods)
 	case !(s.Alpha >= 0.5 && s.Alpha <= 1):
 		return errors.New("--prefetch-alpha must be from 0.5 to 1")
-	case min(s.Offer, s.Take) < 1 || s.Depth < 0 || max(s.Offer, s.Take, s.Depth) > MaxFiles:
-		return fmt.Errorf("--prefetch-n and --prefetch-k must be from 1, and --prefetch-depth from 0, to %d", MaxFiles)
+	case min(s.Offer, s.Take) < 1 || s.Depth < 0 || max(s.Offer, s.Take, s.Depth) > maxFiles:
+		return fmt.Errorf("--prefetch-n and --prefetch-k must be from 1, and --prefetch-depth from 0, to %d", maxFiles)
 	case min(s.CopyAfter, s.Rules) < 1:
 		return errors.New("--prefetch-copy-after and --prefetch-rules must be at least 1")
 	}

@@ -53,7 +53,9 @@ func TestTreeComesBackTheSame(t *testing.T) {
 	equal(t, s.ok("put", in, "/tree"), "")
 	s.ok("get", "/tree", s.Dir+"/out")
 	equal(t, snapshot(t, s.Dir+"/out"), want)
-	stored := decode[struct{ Allocated int64 }](t, s.ok("stat", "--json", "/tree/holes")).Allocated
+	stored := decode[struct {
+		Allocated int64 `json:"allocated_bytes"`
+	}](t, s.ok("stat", "--json", "/tree/holes")).Allocated
 	if local := tc.Must(os.Stat(s.Dir+"/out/holes"))(t).Sys().(*syscall.Stat_t).Blocks * 512; max(stored, local) > 4<<20 {
 		t.Errorf("the holes were filled: %d bytes in the cluster, %d here", stored, local)
 	}

@@ -25,7 +25,7 @@ func TestNames(t *testing.T) {
 		t.Errorf("ls -l printed:\n%s", long)
 	}
 	contains(t, s.ok("stat", "/a/g", "/d"), "5 (", "directory")
-	const description = "name type size allocated mode uid gid links inode atime mtime ctime"
+	const description = "name type size allocated_bytes mode uid gid links inode atime mtime ctime"
 	equal(t, string(fields(t, s.ok("stat", "--json", "/a/g"), description)["size"]), "5")
 	equal(t, string(fields(t, string(decode[[]json.RawMessage](t, s.ok("ls", "--json", "/a"))[0]), description)["type"]), `"directory"`)
 

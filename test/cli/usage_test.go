@@ -31,6 +31,7 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 		"up --dir DIR/data --mount DIR":    "cannot lie under --mount",
 		"gfmd --dir DIR --listen 7601":     "is not HOST:PORT",
 		"gfsd --dir DIR --capacity plenty": "is not a size",
+		"up --dir DIR --snapshot-space 0":  "must be above 0",
 		"mount -o fast DIR":                "direct_io",
 		"policy set / replicas=0":          "give a number from 1",
 		"policy set / chunk_size=4k":       "from 1MiB to 1GiB",

@@ -91,7 +91,7 @@ type status struct {
 	Running                  bool
 	Windows, Skipped, Failed int
 	Age                      float64 `json:"unsynced_age_seconds"`
-	Success                  float64 `json:"copy_success"`
+	Success                  float64 `json:"copy_success_percent"`
 	Runs                     []run
 }
 

@@ -301,7 +301,7 @@ func TestWindowsComeByThemselvesAndOverrunsAreSkipped(t *testing.T) {
 		t.Fatal("the delay does not count the time that the run was held")
 	}
 	simulated := tc.Decode[struct{ Parameters map[string]float64 }](t, s.Run("cloud", "simulate", "/t", "--json", "--trials", "1", "--duration", "1h", "--fixed-cost", "3s"))
-	if p := simulated.Parameters; p["file_size"] > 100 || p["write_rate"] >= 1 || p["fixed_cost_seconds"] != 3 {
+	if p := simulated.Parameters; p["file_size"] > 100 || p["writes_per_second"] <= 0 || p["writes_per_second"] >= 1 || p["fixed_cost_seconds"] != 3 {
 		t.Fatalf("the simulation did not take the tree's parameters: %v", p)
 	}
 }

@@ -25,8 +25,8 @@ import (
 )
 
 const (
-	// Founder is the name of the credential that a cluster starts with.
-	Founder = "admin"
+	// founderName is the name of the credential that a cluster starts with.
+	founderName = "admin"
 	// maxCredentials includes the revoked, which are kept for good.
 	maxCredentials = 1 << 16
 	// maxGroups keeps claims within a frame of the handshake.
@@ -53,7 +53,7 @@ type Ring struct {
 // Load reads the list.
 func Load(ctx context.Context, db record.DB, founder *pb.Claims, enforce func(*pb.Revocations)) (*Ring, error) {
 	r := &Ring{db: db, founder: id.Credential(founder.Id), enforce: enforce, turn: semaphore.NewWeighted(1)}
-	r.records = map[id.Credential]*pb.CredentialRecord{r.founder: {Claims: founder, Name: Founder}}
+	r.records = map[id.Credential]*pb.CredentialRecord{r.founder: {Claims: founder, Name: founderName}}
 	err := db.Each(ctx, record.Credentials, func(page []kv.Pair) error {
 		for _, pair := range page {
 			c := new(pb.CredentialRecord)

@@ -79,7 +79,9 @@ func (k kind) parse(name string) (o object, ok bool) {
 	return o, k.name(o) == name
 }
 
-func (k kind) header() []byte { return binary.LittleEndian.AppendUint32([]byte(k.magic), formatVersion) }
+func (k kind) header() []byte {
+	return binary.LittleEndian.AppendUint32([]byte(k.magic), formatVersion)
+}
 
 // seal returns an object: the header, the message, and the SHA-256 of both.
 func (k kind) seal(m proto.Message) []byte {

@@ -29,7 +29,7 @@ const (
 	// skew is the difference of clocks from which make and its kin go wrong.
 	skew = time.Second
 
-	copyConfig = "copy " + config.FileName + " from gfmd's directory again"
+	copyConfig = "copy " + config.FileName + " again from where it came, or have an admin write a new one: furrow credential issue"
 )
 
 func (e *exam) cluster(ctx context.Context) {
