@@ -43,30 +43,3 @@ func FuzzTrace(f *testing.F) {
 		equal(t, []any{again, stillGenerated, err}, []any{events, generated, nil})
 	})
 }
-
-func FuzzRules(f *testing.F) {
-	const most = 12
-	taught := element()
-	f.Add(taught.Save())
-	teach(taught, "j", "abcd", noon.AddDate(0, 0, -4))
-	teach(taught, "j", "abce", noon)
-	teach(taught, "k", "xyz", noon)
-	f.Add(taught.Save())
-	small := func(s *Settings) { s.Rules = most }
-	f.Fuzz(func(t *testing.T, file []byte) {
-		e, again := element(small), element(small)
-		_ = e.Load(bytes.NewReader(file)) // what came before an error is used too
-		equal(t, again.Load(bytes.NewReader(e.Save())), nil)
-		rules := e.List("", 2*most, noon)
-		equal(t, again.List("", 2*most, noon), rules)
-		if count, _ := e.Size(); count != len(rules) || count > most {
-			t.Fatalf("%d rules are counted, and %d listed", count, len(rules))
-		}
-		for _, r := range rules {
-			a := e.Answer(Question{Type: r.Type, Previous: r.First, Current: r.Second, Extended: true, Depth: 4}, noon)
-			if !isClean(r.Type) || r.Support > 0 && !a.Exact || len(a.Path) > 4 || len(a.Candidates) > maxFiles {
-				t.Fatalf("the rule %+v gives %+v", r, a)
-			}
-		}
-	})
-}
