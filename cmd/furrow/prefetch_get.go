@@ -41,7 +41,7 @@ type warmed struct {
 }
 
 func (w warmed) String() string {
-	return fmt.Sprintf("%s near %s: %v cached, %v in its own replicas", count(w.Files, "file"), w.Server, size.Bytes(w.Cached), size.Bytes(w.Local))
+	return fmt.Sprintf("%s near %s: %v cached, %v in replicas there", count(w.Files, "file"), w.Server, size.Bytes(w.Cached), size.Bytes(w.Local))
 }
 
 func (a *app) prefetchGet() *cobra.Command {
