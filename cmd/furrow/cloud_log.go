@@ -176,7 +176,7 @@ func printTree(s *pb.CloudStatus, apart bool) error {
 	if err := t.Flush(); err != nil || len(s.Log) == 0 {
 		return err
 	}
-	t.row("\nSTARTED", "RUN", "CAUSE", "OUTCOME", "DELAY", "SNAPSHOT", "STALL", "FILES", "UPLOADED", "DELAYED WRITES")
+	t.row("\nSTARTED", "RUN", "CAUSE", "OUTCOME", "DELAY", "SNAPSHOT", "STALL", "CHANGED", "UPLOADED", "DELAYED WRITES")
 	for _, l := range s.Log {
 		number, outcome, measures := "-", word(l.Outcome), "-\t-\t-\t-\t-\t-"
 		if l.Windows > 1 {

@@ -84,7 +84,7 @@ func (a *app) root() *cobra.Command {
 	root := group("furrow", "Furrow is a distributed POSIX file system for InfiniBand, RoCE and TCP clusters")
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version()
 	root.PersistentFlags().StringVar(&a.configFile, "config", "", "the cluster's cluster.toml (default $"+config.Variable+")")
-	root.PersistentFlags().TextVar(&a.logLevel, "log-level", slog.LevelInfo, "the `LEVEL` to log from: debug, info, warn or error")
+	root.PersistentFlags().Var((*levelFlag)(&a.logLevel), "log-level", "what to log from: debug, info, warn or error")
 	for _, g := range []struct {
 		title    string
 		commands []*cobra.Command
@@ -154,6 +154,20 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	cmd.AddCommand(commands...)
 	return cmd
 }
+
+// levelFlag is a slog.Level whose error lists the choices.
+type levelFlag slog.Level
+
+func (l *levelFlag) Set(text string) error {
+	if (*slog.Level)(l).UnmarshalText([]byte(text)) != nil {
+		return fmt.Errorf("unknown level %q: choose one of debug, info, warn, error", text)
+	}
+	return nil
+}
+
+func (l *levelFlag) String() string { return strings.ToLower(slog.Level(*l).String()) }
+
+func (*levelFlag) Type() string { return "LEVEL" }
 
 func (a *app) log() *slog.Logger {
 	return slog.New(slog.NewTextHandler(a.logTo, &slog.HandlerOptions{Level: a.logLevel}))

@@ -22,6 +22,7 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 		"policy":                           "name a command",
 		"ls":                               "--config or FURROW_CONFIG",
 		"ls --colour":                      "--colour",
+		"ls --log-level loud":              "debug, info, warn, error",
 		"ls a b":                           `unexpected argument "b"`,
 		"put a":                            "put needs 2 arguments",
 		"put --transport pigeon a b":       "auto, shm, rdma, tcp",
