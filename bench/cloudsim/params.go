@@ -1,6 +1,7 @@
 // Package cloudsim chooses the window of a cloud tree. It simulates the stochastic
 // Petri net of Yagawa and others, "Intermittent Snapshot Method for Data
 // Synchronization to Cloud Storage". docs/cloud-window.md describes the model.
+// It serves the furrow command, and is not an API.
 package cloudsim
 
 import (

@@ -1,5 +1,6 @@
 // Package prefetching repeats the experiments of the CoRPM paper on the product's
-// own rule code, and replays traces on a live cluster.
+// own rule code, and replays traces on a live cluster. It serves the furrow
+// command, and is not an API.
 package prefetching
 
 import (
