@@ -16,6 +16,9 @@ type Reader interface {
 // Store is an ordered map, safe for concurrent use, with one writer process.
 type Store interface {
 	Reader
+	// GetAll returns, in any order, the pairs that exist of distinct keys, for less
+	// than a Get of each. They need not be of one instant.
+	GetAll(ctx context.Context, keys [][]byte) ([]Pair, error)
 	// Commit applies all changes in order, or none, and returns once they are
 	// durable. It is fenced: it fails if another process has become the
 	// writer. A store that loses an answer finds out what happened before it
@@ -27,12 +30,6 @@ type Store interface {
 	// View returns the state as of now, which later commits leave alone.
 	View(ctx context.Context) (View, error)
 	Close() error
-}
-
-// Remote is a Store for which each read is a round trip.
-type Remote interface {
-	// Gathers returns how many Gets share one, if they are made at once.
-	Gathers() int
 }
 
 // View is a point-in-time Reader.

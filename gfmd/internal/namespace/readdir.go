@@ -7,6 +7,7 @@ import (
 	"syscall"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/acl"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
@@ -67,16 +68,22 @@ func ReadDir(ctx context.Context, db record.DB, claims *pb.Claims, q *pb.ReadDir
 		reply.Entries = append(reply.Entries, &pb.DirEntry{Name: entry.Name, Ino: entry.Ino, Type: entry.Type, Cookie: record.Number[uint64](pair.Key, 1)})
 	}
 	if withAttrs {
-		db.Warm(ctx, len(reply.Entries), func(i int) record.Key { return record.InodeKey(id.Ino(reply.Entries[i].Ino)) })
-	}
-	for i := 0; withAttrs && err == nil && i < len(reply.Entries); i++ {
-		entry := reply.Entries[i]
-		err = db.Run(ctx, func(tx *record.Tx) error {
-			if n, err := tx.Inode(id.Ino(entry.Ino)); err == nil {
-				entry.Attr = n.Attr
-			}
-			return nil
-		})
+		err = addAttrs(ctx, db, reply.Entries)
 	}
 	return reply, err
+}
+
+// addAttrs leaves an entry whose inode has just gone without attributes.
+func addAttrs(ctx context.Context, db record.DB, entries []*pb.DirEntry) error {
+	keys := make([]record.Key, len(entries))
+	for i, entry := range entries {
+		keys[i] = record.InodeKey(id.Ino(entry.Ino))
+	}
+	values, err := db.Glance(ctx, keys)
+	for i := 0; err == nil && i < len(keys); i++ {
+		n := new(pb.InodeRecord)
+		err = txn.Decode(keys[i], values[keys[i]], n)
+		entries[i].Attr = n.Attr
+	}
+	return err
 }

@@ -34,6 +34,19 @@ func (s *store) Get(_ context.Context, key []byte) ([]byte, bool, error) {
 	return value, found, s.readErr
 }
 
+func (s *store) GetAll(ctx context.Context, keys [][]byte) (pairs []kv.Pair, err error) {
+	for _, key := range keys {
+		value, found, err := s.Get(ctx, key)
+		if err != nil {
+			return nil, err
+		}
+		if found {
+			pairs = append(pairs, kv.Pair{Key: key, Value: value})
+		}
+	}
+	return pairs, nil
+}
+
 func (s *store) Limit() kv.Size { return kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes} }
 
 func (s *store) Commit(_ context.Context, changes []kv.Change) error {

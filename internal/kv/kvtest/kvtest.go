@@ -105,6 +105,26 @@ func (m model) compareScan(t *testing.T, reader kv.Reader, from, to string, limi
 	}
 }
 
+// compareAll asks for distinct keys: of those that the model has, and some others.
+func (m model) compareAll(t *testing.T, r *rand.Rand, s kv.Store) {
+	t.Helper()
+	asked, got := maps.Clone(m), model{}
+	for range 10 {
+		asked[randomKey(r)] = ""
+	}
+	var keys [][]byte
+	for key := range asked {
+		keys = append(keys, []byte(key))
+	}
+	pairs, err := s.GetAll(t.Context(), keys)
+	for _, p := range pairs {
+		got[string(p.Key)] = string(p.Value)
+	}
+	if err != nil || len(pairs) != len(m) || !maps.Equal(got, m) {
+		t.Fatalf("GetAll gave %d pairs, %v; want the %d that exist, with their values", len(pairs), err, len(m))
+	}
+}
+
 func orderedMap(t *testing.T, p Place) {
 	s, m, r := open(t, p), model{}, rand.New(rand.NewPCG(1, 1))
 	for range 100 {
@@ -113,6 +133,7 @@ func orderedMap(t *testing.T, p Place) {
 		check(t, err)
 		m.commit(t, r, s)
 		m.compare(t, r, s)
+		m.compareAll(t, r, s)
 		before.compare(t, r, view)
 		check(t, view.Close())
 	}
@@ -193,6 +214,7 @@ func paging(t *testing.T, p Place) {
 			from, want = want[limit-1]+"\x00", want[limit:]
 		}
 	}
+	m.compareAll(t, r, s)
 }
 
 func durability(t *testing.T, p Place) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -77,6 +78,25 @@ func (r reader) Close() error { return r.source.Close() }
 type store struct {
 	reader
 	db *pebble.DB
+}
+
+// GetAll seeks in order, so that keys in one block share the search for it.
+func (s *store) GetAll(_ context.Context, keys [][]byte) ([]kv.Pair, error) {
+	it, err := s.db.NewIter(nil)
+	if err != nil {
+		return nil, err
+	}
+	pairs := make([]kv.Pair, 0, len(keys))
+	for _, key := range slices.SortedFunc(slices.Values(keys), bytes.Compare) {
+		if it.SeekPrefixGE(key) {
+			pairs = append(pairs, kv.Pair{Key: bytes.Clone(key), Value: bytes.Clone(it.Value())})
+		}
+		// The next seek would forget it.
+		if it.Error() != nil {
+			break
+		}
+	}
+	return pairs, it.Close()
 }
 
 func (s *store) Commit(_ context.Context, changes []kv.Change) error {

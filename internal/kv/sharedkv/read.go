@@ -68,8 +68,17 @@ func (w *Writer) Get(ctx context.Context, key []byte) ([]byte, bool, error) {
 	}
 }
 
-// Gathers implements kv.Remote.
-func (w *Writer) Gathers() int { return kv.MaxChanges }
+// GetAll implements kv.Store.
+func (w *Writer) GetAll(ctx context.Context, keys [][]byte) (all []kv.Pair, err error) {
+	for some := range slices.Chunk(keys, kv.MaxChanges) {
+		pairs, err := w.readMany(ctx, func(ctx context.Context, h Host) (Head, []kv.Pair, error) { return w.backend.Get(ctx, h, some) })
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, pairs...)
+	}
+	return all, nil
+}
 
 func (w *Writer) serveGets() {
 	for {
@@ -115,10 +124,17 @@ func (w *Writer) answer(all []*get) {
 }
 
 // Scan implements kv.Store.
-func (w *Writer) Scan(ctx context.Context, from, to []byte, limit int) (pairs []kv.Pair, err error) {
+func (w *Writer) Scan(ctx context.Context, from, to []byte, limit int) ([]kv.Pair, error) {
 	if limit <= 0 || bytes.Compare(from, to) >= 0 {
 		return nil, nil
 	}
+	return w.readMany(ctx, func(ctx context.Context, h Host) (Head, []kv.Pair, error) {
+		return w.backend.Scan(ctx, h, from, to, limit)
+	})
+}
+
+// readMany is read for one of the scansAtOnce.
+func (w *Writer) readMany(ctx context.Context, attempt func(context.Context, Host) (Head, []kv.Pair, error)) (pairs []kv.Pair, err error) {
 	select {
 	case w.scans <- struct{}{}:
 		defer func() { <-w.scans }()
@@ -126,7 +142,7 @@ func (w *Writer) Scan(ctx context.Context, from, to []byte, limit int) (pairs []
 		return nil, ctx.Err()
 	}
 	err = w.read(ctx, func(ctx context.Context, h Host) (head Head, err error) {
-		head, pairs, err = w.backend.Scan(ctx, h, from, to, limit)
+		head, pairs, err = attempt(ctx, h)
 		return head, err
 	})
 	if err != nil {
