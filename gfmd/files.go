@@ -39,7 +39,7 @@ func (s *Server) handleFiles(server *rpc.Server) {
 	})
 	handle(s, server, rpc.AcquireToken, call.acquireToken)
 	handle(s, server, rpc.ReturnToken, func(c call, q *pb.TokenRequest) (*pb.Empty, error) {
-		c.leases.ReturnToken(c.client, q.Handle)
+		c.leases.ReturnToken(c.ctx, c.client, q.Handle)
 		return done, nil
 	})
 }
@@ -119,7 +119,7 @@ func (c call) layout(q *pb.LayoutRequest) (*pb.LayoutReply, error) {
 // acquireToken reads the size under the file's lock: a truncate that began
 // before the token was taken has ended by then.
 func (c call) acquireToken(q *pb.TokenRequest) (*pb.AttrReply, error) {
-	ino, err := c.leases.AcquireToken(c.ctx, c.client, q.Handle)
+	ino, err := c.leases.AcquireToken(c.ctx, c.client, q)
 	reply := new(pb.AttrReply)
 	if err == nil {
 		err = c.layouts.Locked(c.ctx, ino, func(n *record.Inode) error { reply.Attr = n.Attr; return nil })

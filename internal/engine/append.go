@@ -67,7 +67,7 @@ func (n *node) unsettled() bool {
 // holder left. The caller holds order, so the token stays until it is done.
 func (n *node) acquireToken(ctx context.Context) error {
 	n.mu.Lock()
-	held := n.token
+	held, published := n.token, n.mtime == 0 && len(n.flying) == 0
 	n.mu.Unlock()
 	if held {
 		return nil
@@ -75,7 +75,7 @@ func (n *node) acquireToken(ctx context.Context) error {
 	e, asked := n.engine, time.Now()
 	return n.through(true, func(handle uint64) error {
 		return e.waiting(ctx, func() error {
-			_, err := call(ctx, e, rpc.AcquireToken, &pb.TokenRequest{Handle: handle}, func(reply *pb.AttrReply) {
+			_, err := call(ctx, e, rpc.AcquireToken, &pb.TokenRequest{Handle: handle, Published: published}, func(reply *pb.AttrReply) {
 				a := e.attrs.merge(cachedAttr{reply.Attr, asked})
 				n.mu.Lock()
 				defer n.mu.Unlock()
@@ -99,7 +99,8 @@ func (e *Engine) waiting(ctx context.Context, wait func() error) error {
 }
 
 // recall hands the token over in the background, once the appends made under
-// it are published. gfmd asks again if this fails.
+// it are published. gfmd asks again if this fails. It also asks writers that lack
+// the token, and relies on their making no write until it has answered.
 func (n *node) recall() {
 	e := n.engine
 	if !n.recalling.CompareAndSwap(false, true) {

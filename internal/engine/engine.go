@@ -189,6 +189,13 @@ func (e *Engine) tend() {
 	}
 }
 
+// ended is a context under which nothing waits.
+var ended = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
 // mutex is a lock that a caller can stop waiting for.
 type mutex chan struct{}
 

@@ -180,6 +180,17 @@ func (f *File) Close(ctx context.Context) error {
 	return err
 }
 
+// TryClose closes the file if that needs no waiting, and reports whether it did.
+func (f *File) TryClose() (closed bool, err error) {
+	n := f.node
+	n.mu.Lock()
+	idle := len(f.owners) == 0 && (!f.writable || n.mtime == 0 && !n.tails && len(n.flying) == 0 && time.Since(n.checked) < recentCheck/2)
+	if n.mu.Unlock(); !idle {
+		return false, nil
+	}
+	return true, f.Close(ended)
+}
+
 func (f *File) finish(ctx context.Context) error {
 	err := f.Flush(ctx)
 	f.node.mu.Lock()

@@ -1,6 +1,10 @@
 package engine
 
-import "context"
+import (
+	"context"
+	"sync"
+	"testing"
+)
 
 // These let tests stop between two steps that no caller can come between.
 
@@ -49,3 +53,15 @@ func (f *File) PublishAround(ctx context.Context, offset int64) (bool, error) {
 
 // HoldBackground keeps the background from publishing.
 func (f *File) HoldBackground() { f.node.tending.Store(true) }
+
+// KeepToken keeps the background from handing the append token over.
+func (f *File) KeepToken() { f.node.recalling.Store(true) }
+
+// FallSilent cuts the client off from gfmd, until the test ends at the latest.
+func (e *Engine) FallSilent(t *testing.T) (comeBack func()) {
+	_ = e.session.connecting.lock(context.Background())
+	e.session.resync()
+	comeBack = sync.OnceFunc(e.session.connecting.unlock)
+	t.Cleanup(comeBack)
+	return comeBack
+}

@@ -68,7 +68,7 @@ func (n *node) install(m *pb.Layout, attr *pb.Attr) *layout {
 		}
 	}
 	n.layouts[index] = l
-	if x := n.extents[index]; x != nil && !n.survives(x.under, l) {
+	if x := n.extents[index]; x != nil && !n.survives(x.under, l, x.length > 0) {
 		// What is left of it below a cut is still unsynced, and can still be lost.
 		if n.extents[index] = (&extent{under: l}); l.Id == nil {
 			delete(n.extents, index)
@@ -80,10 +80,15 @@ func (n *node) install(m *pb.Layout, attr *pb.Attr) *layout {
 
 // survives reports whether a write made under the old layout is still to be
 // published under the new. One that was cut by another client's truncate is
-// simply gone; one that a server may have lost is a failure.
-func (n *node) survives(old, now *layout) bool {
+// simply gone; one that a server may have lost, or that was cut off because it
+// stayed unpublished, is a failure.
+func (n *node) survives(old, now *layout, unpublished bool) bool {
 	if old == now || now == nil {
 		return true
+	}
+	if unpublished && pb.Forfeited(old.Cuts, now.Cuts) {
+		n.fail(errForfeit, n.start(id.Index(now.Index)))
+		return false
 	}
 	if !bytes.Equal(old.Id, now.Id) {
 		return false
@@ -114,12 +119,12 @@ func (n *node) recount() {
 // stored records that a server has acknowledged a write up to length. The caller holds mu.
 func (n *node) stored(l *layout, length, blocks int) *extent {
 	index := id.Index(l.Index)
-	if !n.survives(l, n.layouts[index]) {
+	if !n.survives(l, n.layouts[index], true) {
 		n.recount()
 		return new(extent)
 	}
 	x := n.extents[index]
-	if x == nil || !n.survives(x.under, l) {
+	if x == nil || !n.survives(x.under, l, x.length > 0) {
 		if x = (&extent{under: l}); n.extents == nil {
 			n.extents = map[id.Index]*extent{}
 		}

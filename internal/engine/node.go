@@ -71,6 +71,8 @@ type node struct {
 	failures   uint64
 	failure    error
 	failedFrom int64
+	// tails says that a write which failed may have left bytes past the end of a chunk.
+	tails bool
 	// gaveUp, guarded by order, is when a flush last failed, with refusal.
 	gaveUp  time.Time
 	refusal error
@@ -149,12 +151,17 @@ func (n *node) through(write bool, use func(handle uint64) error) error {
 	return use(uint64(f.handle))
 }
 
+// isWritten reports whether the file is open for writing. The caller holds mu.
+func (n *node) isWritten() bool {
+	return slices.ContainsFunc(n.files, func(f *File) bool { return f.writable })
+}
+
 // holding returns what to claim from gfmd on a new connection.
 func (n *node) holding() *pb.Holding {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	// Without a writer nothing is unpublished, and gfmd would not give the token back.
-	n.token = n.token && slices.ContainsFunc(n.files, func(f *File) bool { return f.writable })
+	n.token = n.token && n.isWritten()
 	h := &pb.Holding{Ino: uint64(n.ino), Token: n.token}
 	for _, f := range n.files {
 		h.Opens = append(h.Opens, &pb.Holding_Open{Handle: uint64(f.handle), Read: f.readable, Write: f.writable, Ticket: f.ticket})

@@ -100,6 +100,33 @@ func (n *node) afterWrites(ctx context.Context, change func() error) error {
 // publish makes all accepted writes part of the file, and its size at least
 // minSize. The caller holds order.
 func (n *node) publish(ctx context.Context, level assurance, minSize int64) error {
+	if err := n.publishExtents(ctx, level, minSize); err != nil {
+		return err
+	}
+	return n.cutTails(ctx)
+}
+
+// cutTails has gfmd cut off what failed writes have left, before the file can grow
+// over it. That takes a call of its own, as no extent can be repeated after it.
+func (n *node) cutTails(ctx context.Context) error {
+	n.mu.Lock()
+	due := n.tails && n.isWritten()
+	if n.mu.Unlock(); !due {
+		return nil
+	}
+	if err := n.fetching.lock(ctx); err != nil {
+		return err
+	}
+	defer n.fetching.unlock()
+	err := n.send(ctx, &pb.PublishRequest{CutTails: true})
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.tails = err != nil
+	clear(n.layouts) // a call that failed may still have been made
+	return err
+}
+
+func (n *node) publishExtents(ctx context.Context, level assurance, minSize int64) error {
 	if err := n.drain(ctx, 0, never); err != nil {
 		return err
 	}
@@ -173,7 +200,7 @@ func byIndex(a, b *pb.Extent) int { return cmp.Compare(a.Index, b.Index) }
 func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
 	var reply *pb.PublishReply
 	asked := time.Now()
-	err := n.through(q.Mtime != nil || q.MinSize > 0, func(handle uint64) (err error) {
+	err := n.through(q.Mtime != nil || q.MinSize > 0 || q.CutTails, func(handle uint64) (err error) {
 		q.Handle = handle
 		reply, err = call(ctx, n.engine, rpc.Publish, q, nil)
 		return err
@@ -187,7 +214,7 @@ func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
 	for _, sent := range q.Extents {
 		index := id.Index(sent.Index)
 		if x := n.extents[index]; x != nil {
-			if l := n.layouts[index]; l != nil && n.survives(x.under, l) {
+			if l := n.layouts[index]; l != nil && n.survives(x.under, l, false) {
 				l.length = max(l.length, min(x.length, int(sent.Length)))
 			}
 			if x.length <= int(sent.Length) {

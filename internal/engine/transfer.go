@@ -135,15 +135,21 @@ type sender func(link *rpc.Link, token *rpc.Grant, inner int) (*pb.WriteReply, e
 // changePiece changes count bytes within one chunk. Its receipt must be recorded.
 func (n *node) changePiece(ctx context.Context, offset int64, count int, send sender) (r receipt, err error) {
 	index, inner := n.locate(offset)
+	sent := false
 	err = n.onChunk(ctx, need{index: index, write: true}, func(c chunk) error {
 		reply, err := send(n.engine.links.To(c.Replicas[0]), c.token, inner)
-		if err != nil {
+		if sent = true; err != nil {
 			n.busy.Add(-1)
 			return err
 		}
 		r = receipt{c.layout, inner + count, int(reply.Blocks)}
 		return nil
 	})
+	if err != nil && sent {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.tails = true
+	}
 	return r, err
 }
 

@@ -22,7 +22,10 @@ const (
 	writesPerUnit = 16
 )
 
-var errWritesLost = fault.New(syscall.EIO, "a file server lost power, or failed to sync, and may have lost writes to this file")
+var (
+	errWritesLost = fault.New(syscall.EIO, "a file server lost power, or failed to sync, and may have lost writes to this file")
+	errForfeit    = fault.New(syscall.EIO, "writes to this file were dropped, as the client was out of touch for longer than its lease")
+)
 
 // write is a range that is gathered or flying. Flying writes never overlap.
 type write struct {
@@ -146,13 +149,13 @@ func (f *File) admit(ctx context.Context, offset int64, count int) (int, error) 
 	}
 	count = int(min(int64(count), MaxSize-offset))
 	n.mu.Lock()
-	troubled, limited := n.lost != nil || n.failures != f.failures || n.failedFrom != never, n.room != nil
+	troubled, limited := n.lost != nil || n.failures != f.failures || n.failedFrom != never || n.tails, n.room != nil
 	n.mu.Unlock()
 	if troubled {
 		if err := f.failed(); err != nil {
 			return 0, err
 		}
-		// An earlier open's failure must be dealt with before it can affect this one's writes.
+		// An earlier failure must be dealt with before it can affect this write.
 		if err := n.publish(ctx, quietly, 0); err != nil {
 			return 0, err
 		}
@@ -343,6 +346,7 @@ func (n *node) fail(err error, offset int64) {
 		n.engine.options.Log.Error("a write failed", "inode", n.ino, "error", err)
 	}
 	n.failures, n.failure, n.failedFrom = n.failures+1, err, min(n.failedFrom, offset)
+	n.tails = true
 	n.generation++
 }
 
@@ -378,6 +382,7 @@ func (n *node) direct(ctx context.Context, t *turn, p pieces, send func(from, to
 			n.record(r)
 		} else if r.layout != nil {
 			n.busy.Add(-1)
+			n.tails = true
 		}
 	}
 	n.generation++

@@ -1623,8 +1623,10 @@ type StepRequest struct {
 	// fsck: mend what is found.
 	Repair bool `protobuf:"varint,2,opt,name=repair,proto3" json:"repair,omitempty"`
 	// drain: the server to empty, or to put back in service.
-	Server        string `protobuf:"bytes,3,opt,name=server,proto3" json:"server,omitempty"`
-	Cancel        bool   `protobuf:"varint,4,opt,name=cancel,proto3" json:"cancel,omitempty"`
+	Server string `protobuf:"bytes,3,opt,name=server,proto3" json:"server,omitempty"`
+	Cancel bool   `protobuf:"varint,4,opt,name=cancel,proto3" json:"cancel,omitempty"`
+	// drain: give up what a server that is down may have set aside.
+	Abandon       bool `protobuf:"varint,5,opt,name=abandon,proto3" json:"abandon,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1683,6 +1685,13 @@ func (x *StepRequest) GetServer() string {
 func (x *StepRequest) GetCancel() bool {
 	if x != nil {
 		return x.Cancel
+	}
+	return false
+}
+
+func (x *StepRequest) GetAbandon() bool {
+	if x != nil {
+		return x.Abandon
 	}
 	return false
 }
@@ -2092,12 +2101,13 @@ const file_internal_pb_admin_proto_rawDesc = "" +
 	"\x06server\x18\x04 \x01(\tR\x06server\x12\x16\n" +
 	"\x06detail\x18\x05 \x01(\fR\x06detail\x12\x1a\n" +
 	"\brepaired\x18\x06 \x01(\bR\brepaired\x12\x12\n" +
-	"\x04kept\x18\a \x01(\fR\x04kept\"m\n" +
+	"\x04kept\x18\a \x01(\fR\x04kept\"\x87\x01\n" +
 	"\vStepRequest\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\fR\x06cursor\x12\x16\n" +
 	"\x06repair\x18\x02 \x01(\bR\x06repair\x12\x16\n" +
 	"\x06server\x18\x03 \x01(\tR\x06server\x12\x16\n" +
-	"\x06cancel\x18\x04 \x01(\bR\x06cancel\"\xfc\x01\n" +
+	"\x06cancel\x18\x04 \x01(\bR\x06cancel\x12\x18\n" +
+	"\aabandon\x18\x05 \x01(\bR\aabandon\"\xfc\x01\n" +
 	"\n" +
 	"StepCursor\x12\x14\n" +
 	"\x05phase\x18\x01 \x01(\rR\x05phase\x12\x10\n" +

@@ -2290,7 +2290,10 @@ type PublishRequest struct {
 	// Put the whole file on disk first.
 	Sync bool `protobuf:"varint,4,opt,name=sync,proto3" json:"sync,omitempty"`
 	// Grow the file to at least this size, for fallocate.
-	MinSize       int64 `protobuf:"varint,5,opt,name=min_size,json=minSize,proto3" json:"min_size,omitempty"`
+	MinSize int64 `protobuf:"varint,5,opt,name=min_size,json=minSize,proto3" json:"min_size,omitempty"`
+	// The client has published all that it will, and a write that failed may have
+	// left more on the servers. That is to be cut off.
+	CutTails      bool `protobuf:"varint,15,opt,name=cut_tails,json=cutTails,proto3" json:"cut_tails,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2358,6 +2361,13 @@ func (x *PublishRequest) GetMinSize() int64 {
 		return x.MinSize
 	}
 	return 0
+}
+
+func (x *PublishRequest) GetCutTails() bool {
+	if x != nil {
+		return x.CutTails
+	}
+	return false
 }
 
 type PublishReply struct {
@@ -2621,8 +2631,10 @@ func (x *LockReply) GetAttr() *Attr {
 }
 
 type TokenRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Handle        uint64                 `protobuf:"varint,1,opt,name=handle,proto3" json:"handle,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Handle uint64                 `protobuf:"varint,1,opt,name=handle,proto3" json:"handle,omitempty"`
+	// To acquire: the client has no unpublished write in the file, and makes none while it waits.
+	Published     bool `protobuf:"varint,2,opt,name=published,proto3" json:"published,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2662,6 +2674,13 @@ func (x *TokenRequest) GetHandle() uint64 {
 		return x.Handle
 	}
 	return 0
+}
+
+func (x *TokenRequest) GetPublished() bool {
+	if x != nil {
+		return x.Published
+	}
+	return false
 }
 
 // Holding is what a client holds on one file.
@@ -2878,7 +2897,8 @@ func (x *AttachReply) GetMoment() *Moment {
 
 type RenewReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Files whose append token another client is waiting for.
+	// Files whose writes are to be published, and whose append token is then to be
+	// returned, held or not. No write is accepted until that call is answered.
 	Recalls []uint64 `protobuf:"varint,1,rep,packed,name=recalls,proto3" json:"recalls,omitempty"`
 	// The addresses of every gfmd, where they share a store.
 	Gfmd          []string `protobuf:"bytes,2,rep,name=gfmd,proto3" json:"gfmd,omitempty"`
@@ -3278,13 +3298,14 @@ const file_internal_pb_meta_proto_rawDesc = "" +
 	"\x06losses\x18\x04 \x01(\x04R\x06losses\x12\x16\n" +
 	"\x06length\x18\x05 \x01(\rR\x06length\x12\x16\n" +
 	"\x06blocks\x18\x06 \x01(\rR\x06blocks\x12\x18\n" +
-	"\apunched\x18\a \x01(\bR\apunched\"\xa6\x01\n" +
+	"\apunched\x18\a \x01(\bR\apunched\"\xc3\x01\n" +
 	"\x0ePublishRequest\x12\x16\n" +
 	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12(\n" +
 	"\aextents\x18\x02 \x03(\v2\x0e.furrow.ExtentR\aextents\x12\x19\n" +
 	"\x05mtime\x18\x03 \x01(\x10H\x00R\x05mtime\x88\x01\x01\x12\x12\n" +
 	"\x04sync\x18\x04 \x01(\bR\x04sync\x12\x19\n" +
-	"\bmin_size\x18\x05 \x01(\x03R\aminSizeB\b\n" +
+	"\bmin_size\x18\x05 \x01(\x03R\aminSize\x12\x1b\n" +
+	"\tcut_tails\x18\x0f \x01(\bR\bcutTailsB\b\n" +
 	"\x06_mtime\"\x80\x01\n" +
 	"\fPublishReply\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12,\n" +
@@ -3304,9 +3325,10 @@ const file_internal_pb_meta_proto_rawDesc = "" +
 	"\x04test\x18\x03 \x01(\bR\x04test\"W\n" +
 	"\tLockReply\x12(\n" +
 	"\bconflict\x18\x01 \x01(\v2\f.furrow.LockR\bconflict\x12 \n" +
-	"\x04attr\x18\x02 \x01(\v2\f.furrow.AttrR\x04attr\"&\n" +
+	"\x04attr\x18\x02 \x01(\v2\f.furrow.AttrR\x04attr\"D\n" +
 	"\fTokenRequest\x12\x16\n" +
-	"\x06handle\x18\x01 \x01(\x04R\x06handle\"\xe3\x01\n" +
+	"\x06handle\x18\x01 \x01(\x04R\x06handle\x12\x1c\n" +
+	"\tpublished\x18\x02 \x01(\bR\tpublished\"\xe3\x01\n" +
 	"\aHolding\x12\x10\n" +
 	"\x03ino\x18\x01 \x01(\x04R\x03ino\x12*\n" +
 	"\x05opens\x18\x02 \x03(\v2\x14.furrow.Holding.OpenR\x05opens\x12\"\n" +

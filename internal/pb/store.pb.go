@@ -718,7 +718,8 @@ type ChunkRecord struct {
 	Digest uint64 `protobuf:"fixed64,8,opt,name=digest,proto3" json:"digest,omitempty"`
 	// The copies must be cut to this length before the next grant.
 	Trim *uint32 `protobuf:"varint,9,opt,name=trim,proto3,oneof" json:"trim,omitempty"`
-	// Counts truncates, so that an extent written before one is ignored.
+	// Counts truncates, so that an extent written before one is ignored. It leaps
+	// to the next multiple of 2^40 when unpublished writes are cut off.
 	Cuts uint64 `protobuf:"varint,10,opt,name=cuts,proto3" json:"cuts,omitempty"`
 	// Counts the times that acknowledged, unsynced writes may have been lost.
 	Losses uint64 `protobuf:"varint,11,opt,name=losses,proto3" json:"losses,omitempty"`
@@ -1032,7 +1033,9 @@ type ServerRecord struct {
 	Restarts *Restarts              `protobuf:"bytes,7,opt,name=restarts,proto3" json:"restarts,omitempty"`
 	Draining bool                   `protobuf:"varint,8,opt,name=draining,proto3" json:"draining,omitempty"`
 	// Drained and out of the cluster; kept so that the id is never reused.
-	Retired       bool `protobuf:"varint,9,opt,name=retired,proto3" json:"retired,omitempty"`
+	Retired bool `protobuf:"varint,9,opt,name=retired,proto3" json:"retired,omitempty"`
+	// It has copies that are set aside, or has not been heard from since the store was put back.
+	Aside         bool `protobuf:"varint,10,opt,name=aside,proto3" json:"aside,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1126,6 +1129,13 @@ func (x *ServerRecord) GetDraining() bool {
 func (x *ServerRecord) GetRetired() bool {
 	if x != nil {
 		return x.Retired
+	}
+	return false
+}
+
+func (x *ServerRecord) GetAside() bool {
+	if x != nil {
+		return x.Aside
 	}
 	return false
 }
@@ -1466,7 +1476,7 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12#\n" +
 	"\x05limit\x18\x02 \x01(\v2\r.furrow.UsageR\x05limit\x12!\n" +
 	"\x04used\x18\x03 \x01(\v2\r.furrow.UsageR\x04used\x12\x1a\n" +
-	"\bcounting\x18\x04 \x01(\bR\bcounting\"\xf8\x01\n" +
+	"\bcounting\x18\x04 \x01(\bR\bcounting\"\x8e\x02\n" +
 	"\fServerRecord\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1a\n" +
 	"\bidentity\x18\x02 \x01(\fR\bidentity\x12\x12\n" +
@@ -1476,7 +1486,9 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\x06domain\x18\x06 \x01(\tR\x06domain\x12,\n" +
 	"\brestarts\x18\a \x01(\v2\x10.furrow.RestartsR\brestarts\x12\x1a\n" +
 	"\bdraining\x18\b \x01(\bR\bdraining\x12\x18\n" +
-	"\aretired\x18\t \x01(\bR\aretired\"\x7f\n" +
+	"\aretired\x18\t \x01(\bR\aretired\x12\x14\n" +
+	"\x05aside\x18\n" +
+	" \x01(\bR\x05aside\"\x7f\n" +
 	"\vLeaseRecord\x12\x1e\n" +
 	"\n" +
 	"credential\x18\x01 \x01(\x06R\n" +

@@ -41,7 +41,7 @@ func (s *Service) Allocate(tx *record.Tx, n *record.Inode, index id.Index, clien
 		}
 	}
 	chunk := s.Fleet.NewChunk()
-	c := &pb.ChunkRecord{Id: chunk[:], Epoch: 1, Generation: 1, Cuts: n.Forfeit.GetCuts()}
+	c := &pb.ChunkRecord{Id: chunk[:], Epoch: 1, Generation: 1, Cuts: holeCuts(n, index)}
 	for _, server := range servers {
 		c.Replicas = append(c.Replicas, &pb.Replica{Server: server.Id, Restarts: server.Restarts})
 	}

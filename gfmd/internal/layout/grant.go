@@ -182,7 +182,7 @@ func (s *Service) inOrder(c *Chunk) (peers []*pb.Peer) {
 // others lack.
 func (s *Service) grant(c *Chunk, client *lease.Client, write bool) (*pb.Layout, error) {
 	if c.ChunkRecord == nil {
-		return &pb.Layout{Index: uint64(c.Index)}, nil
+		return &pb.Layout{Index: uint64(c.Index), Cuts: c.holeCuts}, nil
 	}
 	if IsStub(c.ChunkRecord) {
 		return nil, errUnsettled

@@ -65,6 +65,7 @@ type Service struct {
 func New(o Options) *Service {
 	s := &Service{Options: o, locks: map[id.Ino]*fileLock{}}
 	s.stubs.init()
+	o.Leases.Deserted = s.deserted
 	return s
 }
 
@@ -109,7 +110,7 @@ func (s *Service) Locked(ctx context.Context, ino id.Ino, do func(*record.Inode)
 			err = errArriving
 		}
 		if err == nil && n.Overhang && !s.Leases.IsWritten(ino, nil) {
-			n, err = s.cutOverhang(ctx, n)
+			n, _, err = s.cutOverhang(ctx, n)
 		}
 		if err != nil {
 			return err
@@ -154,6 +155,9 @@ type Chunk struct {
 	*pb.ChunkRecord
 	Attr   *pb.Attr
 	Policy *pb.Policy
+	// holeCuts is the count of cuts for a hole, and stored how long settling found the copies to be.
+	holeCuts uint64
+	stored   uint32
 }
 
 // Load reads the chunk at a place.
@@ -161,7 +165,7 @@ func (s *Service) Load(ctx context.Context, at record.Place) (c *Chunk, err erro
 	err = s.DB.Run(ctx, func(tx *record.Tx) error {
 		n, err := tx.Inode(at.Ino)
 		if err == nil {
-			c = &Chunk{Place: at, ChunkRecord: tx.Chunk(at), Attr: n.Attr, Policy: tx.Policy(n)}
+			c = &Chunk{Place: at, ChunkRecord: tx.Chunk(at), Attr: n.Attr, Policy: tx.Policy(n), holeCuts: holeCuts(n, at.Index)}
 		}
 		return err
 	})

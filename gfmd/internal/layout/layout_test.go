@@ -10,12 +10,15 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/lease"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
+	"github.com/furrowfs/furrow/internal/auth"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv/pebblekv"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/rpc"
 )
 
 const (
@@ -42,7 +45,7 @@ func withFile(t *testing.T, change func(*record.Tx, *record.Inode)) *Service {
 	check(t, err)
 	db := record.DB{DB: txn.New(store, 1<<20)}
 	t.Cleanup(func() { store.Close() })
-	leases, err := lease.Load(t.Context(), db, nil, time.Minute, nil, log)
+	leases, err := lease.Load(t.Context(), db, auth.Keys{{Secret: []byte("secret")}}, time.Minute, nil, log)
 	check(t, err)
 	check(t, db.Run(t.Context(), func(tx *record.Tx) error {
 		n := tx.Add(&pb.InodeRecord{Attr: &pb.Attr{Ino: uint64(file), Mode: syscall.S_IFREG, ChunkSize: chunkSize}})
@@ -51,7 +54,7 @@ func withFile(t *testing.T, change func(*record.Tx, *record.Inode)) *Service {
 		change(tx, n)
 		return nil
 	}))
-	return New(Options{DB: db, Leases: leases, Log: log})
+	return New(Options{DB: db, Fleet: new(fleet.Fleet), Leases: leases, Log: log})
 }
 
 func TestAFileThatComesBackKeepsItsChunks(t *testing.T) {
@@ -83,15 +86,30 @@ func TestAWriterHearsThatItsOverhangWasCut(t *testing.T) {
 				chunk := id.NewChunk(1, index)
 				e := &pb.Extent{Index: index, Id: chunk[:], Length: chunkSize}
 				_, lost, err := s.vet(t.Context(), nil, n, &pb.PublishRequest{Extents: []*pb.Extent{e}})
-				if err != nil || lost != (endOf(e, n) > size) {
+				if err != nil || (lost != nil) != (endOf(e, n) > size) {
 					t.Errorf("size %d, chunk %d: lost %v, %v", size, index, lost, err)
 				}
 			}
-			if isForfeit(n, &pb.Extent{Index: 1, Length: 1, Cuts: n.Forfeit.GetCuts()}) {
+			if isForfeit(n, nil, &pb.Extent{Index: 1, Length: 1, Cuts: n.Forfeit.GetCuts()}) {
 				t.Error("a later chunk that is truncated away counts as lost")
 			}
 			return nil
 		}))
+	}
+}
+
+func TestAnOverhangGoesAlthoughTheFileStaysOpen(t *testing.T) {
+	ctx, s := t.Context(), withFile(t, func(_ *record.Tx, n *record.Inode) { n.Attr.Size, n.Overhang = chunkSize, true })
+	peer := &rpc.Peer{Client: 1}
+	_, err := s.Leases.Attach(ctx, peer, new(pb.AttachRequest))
+	check(t, err)
+	writer, err := s.Leases.Client(peer)
+	check(t, err)
+	_, err = s.Leases.Open(writer, 1, file, true, true)
+	check(t, err)
+	left := s.cutTails(ctx, []id.Ino{file}, writer)
+	if c, err := s.Load(ctx, record.Place{Ino: file, Index: 1}); err != nil || c.ChunkRecord != nil || left != nil {
+		t.Fatalf("the chunk is still there: %v", err)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
+	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv"
 	"github.com/furrowfs/furrow/internal/pb"
 )
@@ -12,9 +13,6 @@ import (
 // An urgent seal takes in writes that are not published, so its chunk may reach past
 // the file's size. If their writer dies, or the run is restored elsewhere, they never
 // will be, and must go before the file grows over them.
-
-// manyCuts is more truncates than one chunk sees.
-const manyCuts = 1 << 40
 
 func overhangs(n *record.Inode, at record.Place, c *pb.ChunkRecord) bool {
 	return c.GetLength() > 0 && int64(at.Index)*int64(n.Attr.ChunkSize)+int64(c.Length) > n.Attr.Size
@@ -27,18 +25,18 @@ func noteOverhang(tx *record.Tx, c *Chunk) {
 	}
 }
 
-// cutOverhang cuts the chunks of a file that nobody writes to its size. The caller
-// holds the file's lock.
-func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (*record.Inode, error) {
+// cutOverhang cuts a file's chunks to its size, and returns the unsealed ones among them.
+// The caller holds the file's lock, and nobody has writes to publish.
+func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (_ *record.Inode, unsealed []*Chunk, err error) {
 	ino, size := n.Ino(), n.Attr.Size
 	page, err := s.beyond(ctx, n, size)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	err = s.DB.Run(ctx, func(tx *record.Tx) error {
 		n, err := tx.Inode(ino)
 		// A tree that is being restored has no writers, and no journal for the cut.
-		if err != nil || tx.Journal(n).GetReadOnly() {
+		if unsealed = nil; err != nil || tx.Journal(n).GetReadOnly() {
 			return err
 		}
 		n.Overhang = false
@@ -47,34 +45,36 @@ func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (*record.Ino
 			at := record.PlaceOf(pair.Key)
 			return overhangs(n, at, tx.Chunk(at))
 		}) {
-			forfeit(tx, n, record.PlaceOf(page[0].Key))
-			cut(tx, n, size, page)
+			unsealed = forfeitOverhang(tx, n, page)
+			unsealed = append(unsealed, cut(tx, n, size, page)...)
 		}
 		return nil
 	})
-	if err == nil {
-		n, _, err = s.finishCut(ctx, ino)
+	if err != nil {
+		return nil, nil, err
 	}
-	return n, err
+	n, dropped, err := s.finishCut(ctx, ino)
+	return n, append(unsealed, dropped...), err
 }
 
-// forfeit has a writer that comes back told of its loss, which it would otherwise
-// take for a truncate. first is the first chunk that the cut looks at.
-func forfeit(tx *record.Tx, n *record.Inode, first record.Place) {
+// forfeitOverhang comes before the cut of a page of chunks. It returns the one that the
+// file ends in, if that is unsealed.
+func forfeitOverhang(tx *record.Tx, n *record.Inode, page []kv.Pair) (unsealed []*Chunk) {
 	chunkSize := int64(n.Attr.ChunkSize)
-	from := uint64((n.Attr.Size + chunkSize - 1) / chunkSize)
-	if c := tx.Chunk(first); c != nil && uint64(first.Index) < from && (!c.Sealed || overhangs(n, first, c)) {
-		c.Losses++
-		tx.Put(first.Under(record.Chunks), c)
+	from, most := id.Index((n.Attr.Size+chunkSize-1)/chunkSize), uint64(0)
+	for _, pair := range page {
+		at := record.PlaceOf(pair.Key)
+		switch c := tx.Chunk(at); {
+		case c == nil:
+		case at.Index >= from:
+			most = max(most, c.Cuts)
+		case !c.Sealed || overhangs(n, at, c):
+			c.Cuts = pb.Forfeiting(c.Cuts)
+			if tx.Put(at.Under(record.Chunks), c); !c.Sealed {
+				unsealed = append(unsealed, &Chunk{Place: at, ChunkRecord: c})
+			}
+		}
 	}
-	if n.Forfeit != nil {
-		from = min(from, n.Forfeit.From)
-	}
-	n.Forfeit = &pb.Forfeit{From: from, Cuts: n.Forfeit.GetCuts() + manyCuts}
-}
-
-// isForfeit reports whether an extent, whose chunk is gone, went with an overhang.
-func isForfeit(n *record.Inode, e *pb.Extent) bool {
-	f := n.Forfeit
-	return f != nil && e.Length > 0 && e.Index >= f.From && e.Cuts < f.Cuts
+	forfeitFrom(n, from, most)
+	return unsealed
 }

@@ -22,13 +22,16 @@ var errLost = fault.New(syscall.EIO, "a file server lost power, or failed to syn
 
 // Publish makes what a client has written part of the file. It may be repeated.
 func (s *Service) Publish(ctx context.Context, client *lease.Client, claims *pb.Claims, q *pb.PublishRequest) (*pb.PublishReply, error) {
-	changes := q.Mtime != nil || q.MinSize > 0 || slices.ContainsFunc(q.Extents, func(e *pb.Extent) bool { return e.Length > 0 || e.Punched })
+	changes := q.CutTails || q.Mtime != nil || q.MinSize > 0 || slices.ContainsFunc(q.Extents, func(e *pb.Extent) bool { return e.Length > 0 || e.Punched })
 	ino, err := s.Leases.Handle(client, q.Handle, changes)
 	if err == nil && q.Sync {
 		err = s.sync(ctx, ino)
 	}
 	if err != nil {
 		return nil, err
+	}
+	if q.CutTails {
+		s.cutTails(ctx, []id.Ino{ino}, client)
 	}
 	p := &publication{PublishRequest: q, ino: ino, claims: claims, reply: new(pb.PublishReply)}
 	err = s.Locked(ctx, ino, func(n *record.Inode) error {
@@ -39,8 +42,8 @@ func (s *Service) Publish(ctx context.Context, client *lease.Client, claims *pb.
 			extents = extents[len(batch):]
 			err = s.DB.Run(ctx, func(tx *record.Tx) error { return p.apply(tx, batch) })
 		}
-		if s.countUpdate(n, q); err == nil && lost {
-			return errLost
+		if s.countUpdate(n, q); err == nil {
+			return lost
 		}
 		return err
 	})
@@ -49,26 +52,28 @@ func (s *Service) Publish(ctx context.Context, client *lease.Client, claims *pb.
 
 // vet returns the extents that still count. A truncate voids the ones it cut.
 // After one that may have been lost none counts, lest the loss become a hole.
-func (s *Service) vet(ctx context.Context, client *lease.Client, n *record.Inode, q *pb.PublishRequest) (valid []*pb.Extent, lost bool, err error) {
+func (s *Service) vet(ctx context.Context, client *lease.Client, n *record.Inode, q *pb.PublishRequest) (valid []*pb.Extent, lost, err error) {
 	size, chunkSize := q.MinSize, int64(n.Attr.ChunkSize)
 	if size > namespace.MaxSize {
-		return nil, false, syscall.EFBIG
+		return nil, nil, syscall.EFBIG
 	}
 	for _, e := range q.Extents {
 		if int64(e.Length) > chunkSize || int64(e.Blocks)*sums.BlockSize > chunkSize {
-			return nil, false, syscall.EINVAL
+			return nil, nil, syscall.EINVAL
 		}
 		c, err := s.recovered(ctx, record.Place{Ino: n.Ino(), Index: id.Index(e.Index)})
 		if err != nil {
-			return nil, false, err
+			return nil, nil, err
+		}
+		if isForfeit(n, c, e) {
+			lost = errForfeit
+			break
 		}
 		if c == nil || !bytes.Equal(c.Id, e.Id) {
-			if lost = isForfeit(n, e); lost {
-				break
-			}
 			continue
 		}
-		if lost = c.Losses != e.Losses; lost {
+		if c.Losses != e.Losses {
+			lost = errLost
 			break
 		}
 		// A chunk may have been sealed, with these writes in it, to make space.

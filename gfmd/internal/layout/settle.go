@@ -78,7 +78,7 @@ func (s *Service) settleOnce(ctx context.Context, c *Chunk, plan Plan) error {
 		if c.Trim != nil {
 			c.Length, c.Trim = max(c.Length, best.state.Length), nil
 		}
-		c.Blocks = best.state.Blocks
+		c.Blocks, c.stored = best.state.Blocks, best.state.Length
 	}
 	if plan.Open {
 		c.Sealed, c.Digest, c.Generation = false, 0, c.Generation+1

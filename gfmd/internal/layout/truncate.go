@@ -146,8 +146,8 @@ func (s *Service) finishCut(ctx context.Context, ino id.Ino) (n *record.Inode, d
 	return n, dropped, err
 }
 
-// fenceAll voids the grants for chunks that have been dropped. Writes enter at
-// the first replica, so the others need not be told.
+// fenceAll voids the grants for chunks that have been cut or dropped. Writes enter
+// at the first replica, so the others need not be told.
 func (s *Service) fenceAll(ctx context.Context, dropped []*Chunk) error {
 	order, items := s.Fleet.Order(), map[id.Server][]*pb.FenceRequest_Item{}
 	for _, c := range dropped {

@@ -33,6 +33,8 @@ const (
 type Table struct {
 	// Holding has a lock of its own.
 	Holding *Holds
+	// Deserted must be set before Expire runs.
+	Deserted Deserted
 
 	db       record.DB
 	keys     auth.Keys
@@ -50,7 +52,13 @@ type Table struct {
 	// Of those, appenders may hold a token.
 	awaited, appenders int
 	blocked            map[*blocked]struct{}
+	pauses             map[id.Ino]*pause
 }
+
+// Deserted clears away what a client has written and not published, once its grants are
+// void. unknown says that it may have had any file open that Predates this run, besides
+// these. It returns the files that it could not deal with.
+type Deserted func(ctx context.Context, files []id.Ino, unknown bool) (left []id.Ino)
 
 // Client is the holder of one lease.
 type Client struct {
@@ -76,7 +84,7 @@ type Client struct {
 func Load(ctx context.Context, db record.DB, keys auth.Keys, duration time.Duration, revoke func(context.Context) error, log *slog.Logger) (*Table, error) {
 	t := &Table{
 		Holding: NewHolds(), db: db, keys: keys, duration: duration, revoke: revoke, log: log,
-		clients: map[id.Client]*Client{}, files: map[id.Ino]*file{}, blocked: map[*blocked]struct{}{},
+		clients: map[id.Client]*Client{}, files: map[id.Ino]*file{}, blocked: map[*blocked]struct{}{}, pauses: map[id.Ino]*pause{},
 	}
 	err := db.Run(ctx, func(tx *record.Tx) error {
 		counter := new(pb.CounterRecord)
@@ -190,6 +198,16 @@ func (t *Table) Renew(ctx context.Context, c *Client) *pb.RenewReply {
 	return reply
 }
 
+// Present reports whether a client has a lease.
+func (t *Table) Present(client id.Client) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.clients[client] != nil
+}
+
+// Predates reports whether an inode is from before this run of gfmd.
+func (t *Table) Predates(ino id.Ino) bool { return ino < t.firstIno }
+
 // Count returns the number of leases.
 func (t *Table) Count() int {
 	t.mu.Lock()
@@ -247,26 +265,31 @@ func (t *Table) Expire(ctx context.Context) {
 		for _, c := range t.clients {
 			if c.expires = c.expires.Add(stood); !c.ending && now.After(c.expires) {
 				c.ending = true
-				peer, wrote := c.peer, c.awaited || c.writes()
-				ending.Go(func() { t.expire(ctx, c, peer, wrote) })
+				peer := c.peer
+				ending.Go(func() { t.expire(ctx, c, peer) })
 			}
 		}
 	})
 }
 
-func (t *Table) expire(ctx context.Context, c *Client, peer *rpc.Peer, wrote bool) {
+func (t *Table) expire(ctx context.Context, c *Client, peer *rpc.Peer) {
 	t.log.Warn("a client's lease expired", "host", c.Host)
 	if peer != nil {
 		peer.Close()
 		<-peer.Finished()
-		t.mu.Lock()
-		wrote = wrote || c.writes()
-		t.mu.Unlock()
 	}
-	for ctx.Err() == nil {
-		if (!wrote || t.revoke(ctx) == nil) && t.end(ctx, c) == nil {
+	files, unknown := t.written(c)
+	if len(files) > 0 || unknown {
+		if t.revoke(ctx) != nil {
 			return
 		}
+		files = t.Deserted(ctx, files, unknown)
+	}
+	for ctx.Err() == nil && t.end(ctx, c) != nil {
 		_ = timing.Sleep(ctx, timing.Tick)
+	}
+	// Their other writers may have been waiting for this lease to end.
+	if len(files) > 0 && ctx.Err() == nil {
+		t.Deserted(ctx, files, false)
 	}
 }

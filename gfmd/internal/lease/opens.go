@@ -33,13 +33,20 @@ type file struct {
 
 type openCount struct{ all, reading, writing int }
 
-func (c *Client) writes() bool {
+// written returns the files that c has open for writing. If that is unknown, it returns
+// those that are open now, and that c may have had too.
+func (t *Table) written(c *Client) (files []id.Ino, unknown bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if c.awaited {
+		return slices.DeleteFunc(slices.Collect(maps.Keys(t.files)), func(ino id.Ino) bool { return !t.Predates(ino) }), true
+	}
 	for _, o := range c.opens {
 		if o.write {
-			return true
+			files = append(files, o.ino)
 		}
 	}
-	return false
+	return files, false
 }
 
 // MayOpen refuses a client that has its fill of open files.

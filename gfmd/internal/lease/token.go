@@ -12,19 +12,21 @@ import (
 
 // taker is a client in the queue for an append token.
 type taker struct {
-	client  *Client
-	granted chan struct{}
+	client *Client
+	// published says that it has no unpublished write in the file.
+	published bool
+	granted   chan struct{}
 }
 
 // AcquireToken gives c the right to append to a file. A holder is asked to
 // publish its appends and hand over; takers are served in order.
-func (t *Table) AcquireToken(ctx context.Context, c *Client, handle uint64) (id.Ino, error) {
+func (t *Table) AcquireToken(ctx context.Context, c *Client, q *pb.TokenRequest) (id.Ino, error) {
 	if err := t.noteAppender(ctx, c); err != nil {
 		return 0, err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	f, err := t.fileOf(c, handle, true)
+	f, err := t.fileOf(c, q.Handle, true)
 	switch {
 	case err != nil:
 		return 0, err
@@ -34,7 +36,7 @@ func (t *Table) AcquireToken(ctx context.Context, c *Client, handle uint64) (id.
 		f.token = c
 		return f.ino, nil
 	}
-	w := &taker{c, make(chan struct{})}
+	w := &taker{c, q.Published, make(chan struct{})}
 	f.takers = append(f.takers, w)
 	f.recall()
 	t.wait(ctx, w.granted)
@@ -68,8 +70,14 @@ func (t *Table) noteAppender(ctx context.Context, c *Client) error {
 
 // recall asks the holder for the token, if anyone wants it.
 func (f *file) recall() {
-	if c := f.token; c != nil && len(f.takers) > 0 && !slices.Contains(c.recalls, f.ino) {
-		c.recalls = append(c.recalls, f.ino)
+	if f.token != nil && len(f.takers) > 0 {
+		f.token.recall(f.ino)
+	}
+}
+
+func (c *Client) recall(ino id.Ino) {
+	if !slices.Contains(c.recalls, ino) {
+		c.recalls = append(c.recalls, ino)
 		select {
 		case c.recalled <- struct{}{}:
 		default:
@@ -77,12 +85,13 @@ func (f *file) recall() {
 	}
 }
 
-// ReturnToken passes the token on, if c holds it.
-func (t *Table) ReturnToken(c *Client, handle uint64) {
+// ReturnToken passes the token on, if c holds it, and waits out a Pause.
+func (t *Table) ReturnToken(ctx context.Context, c *Client, handle uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if f, err := t.fileOf(c, handle, false); err == nil {
 		f.returnToken(c)
+		t.standStill(ctx, c, f.ino)
 	}
 }
 
@@ -106,7 +115,7 @@ func (t *Table) MayResize(c *Client, ino id.Ino) error {
 	case f != nil && f.token == c:
 	case f != nil && f.token != nil:
 		return fault.Of(fault.NeedToken, "another client is appending to the file")
-	case t.appenders > 0 && ino < t.firstIno:
+	case t.appenders > 0 && t.Predates(ino):
 		return errGrace
 	}
 	return nil
