@@ -22,7 +22,7 @@ func (s *Server) register(ctx context.Context, conn *rpc.Peer, q *pb.RegisterReq
 		s.config.Log.Warn("the metadata is older than the data on a gfsd; run furrow fsck --repair once all are up", "address", q.Address)
 		if err = s.numbers.Skip(ctx, id.Ino(q.Moment.GetInodes())); err == nil && !foreign {
 			s.history.Witness()
-			err = s.history.Inherit(ctx)
+			err = s.history.Inherit(ctx, s.fleet)
 		}
 		return &pb.RegisterReply{Cluster: s.cluster.Id, Older: true}, orAgain(err)
 	}

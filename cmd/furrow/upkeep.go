@@ -139,6 +139,7 @@ func (a *app) drain() *cobra.Command {
 	})
 	cmd.Long = cmd.Short + ".\n\nIf this command is interrupted, the data goes on moving; run it again to finish."
 	cmd.Flags().BoolVar(&q.Cancel, "cancel", false, "put a server that is being drained back in service")
+	cmd.Flags().BoolVar(&q.Abandon, "abandon", false, "give up what a server that is down may have set aside since a restore")
 	return jsonFlag(quietFlag(cmd, &quiet), &asJSON)
 }
 

@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -20,6 +21,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/gfmd"
@@ -111,18 +113,30 @@ func portrait(t *testing.T, c *client.Client, dir string) (lines []string) {
 	return lines
 }
 
-// walker takes steps in its directory: it makes a file as long as the next number,
-// renames it to that, and removes the one before.
+// walker takes steps in its directory: it writes a file, renames it to the next number,
+// and moves the one before to a directory of the past.
 type walker struct{ steps atomic.Int64 }
+
+func contentOf(step int64) []byte { return Bytes(uint64(step), 5000+int(step)) }
+
+// stepsIn returns the numbers in a walker's directory, whose files must have their content.
+func stepsIn(t *testing.T, c *client.Client, dir string) (steps []int64) {
+	for _, entry := range Must(c.ReadDir(t.Context(), dir))(t) {
+		path, step := dir+"/"+entry.Name(), Must(strconv.ParseInt(entry.Name(), 10, 64))(t)
+		Same(t, path, Must(c.ReadFile(t.Context(), path))(t), contentOf(step))
+		steps = append(steps, step)
+	}
+	return steps
+}
 
 func (w *walker) walk(t *testing.T, c *client.Client, dir string, stop *atomic.Bool) error {
 	for n := int64(1); !stop.Load(); n++ {
 		ctx, draft := t.Context(), dir+".draft"
-		if err := errors.Join(c.WriteFile(ctx, draft, nil, 0o644), c.Truncate(ctx, draft, n), c.Rename(ctx, draft, fmt.Sprint(dir, "/", n))); err != nil {
+		if err := errors.Join(c.WriteFile(ctx, draft, contentOf(n), 0o644), c.Rename(ctx, draft, fmt.Sprint(dir, "/", n))); err != nil {
 			return err
 		}
 		if w.steps.Store(n); n > 1 {
-			if err := c.Remove(t.Context(), fmt.Sprint(dir, "/", n-1)); err != nil {
+			if err := c.Rename(ctx, fmt.Sprint(dir, "/", n-1), fmt.Sprint(dir, ".past/", n-1)); err != nil {
 				return err
 			}
 		}
@@ -136,7 +150,7 @@ func dumpUnderLoad(t *testing.T, cluster *Processes, c *client.Client) (data []b
 	walkers, stop := make([]walker, 4), new(atomic.Bool)
 	var group errgroup.Group
 	for i := range walkers {
-		Check(t, c.Mkdir(t.Context(), fmt.Sprint("walk", i), 0o755))
+		Check(t, errors.Join(c.Mkdir(t.Context(), fmt.Sprint("walk", i), 0o755), c.Mkdir(t.Context(), fmt.Sprint("walk", i, ".past"), 0o755)))
 		group.Go(func() error { return walkers[i].walk(t, c, fmt.Sprint("walk", i), stop) })
 	}
 	defer func() { stop.Store(true); Check(t, group.Wait()) }()
@@ -169,7 +183,7 @@ func TestADumpUnderLoadGivesTheSameTreeInEachOtherStore(t *testing.T) {
 	for _, from := range teststore.Kinds {
 		t.Run(string(from), func(t *testing.T) {
 			t.Parallel()
-			cluster := Spawn(t, Flags{Meta: []string{"--store", empty[from]()}, InMemory: true})
+			cluster := Spawn(t, Flags{Meta: []string{"--listen", ownAddress(), "--store", empty[from]()}, InMemory: true})
 			c := Dial(t, cluster.ConfigFile, nil)
 			plant(t, c)
 			cluster.Run("policy", "set", "/tree", "chunk_size=4MiB")
@@ -193,15 +207,13 @@ func TestADumpUnderLoadGivesTheSameTreeInEachOtherStore(t *testing.T) {
 					t.Fatalf("in %s the tree is\n%q\nand not\n%q", to, got, want)
 				}
 				for i, within := range ranges {
-					var steps []int64
-					for _, entry := range Must(c.ReadDir(t.Context(), fmt.Sprint("walk", i)))(t) {
-						steps = append(steps, Must(c.Lstat(t.Context(), fmt.Sprint("walk", i, "/", entry.Name())))(t).Size())
-						equal(t, "a file's size", fmt.Sprint(steps[len(steps)-1]), entry.Name())
-					}
+					steps := stepsIn(t, c, fmt.Sprint("walk", i))
 					if len(steps) == 0 || slices.Max(steps) < within[0] || slices.Max(steps) > within[1] || slices.Max(steps)-slices.Min(steps) > 1 {
 						t.Fatalf("in %s a walker has made %v, which is of no instant from step %d to %d", to, steps, within[0], within[1])
 					}
+					equal(t, "past steps", int64(len(stepsIn(t, c, fmt.Sprint("walk", i, ".past")))), slices.Min(steps)-1)
 				}
+				cluster.Run("fsck", "--repair") // it keeps what was written after the dump
 				cluster.Run("fsck")
 				Check(t, c.Close())
 				meta.Stop()
@@ -218,6 +230,11 @@ func records(t *testing.T, data []byte) (lines []string) {
 		}
 		Check(t, err)
 		for _, pair := range pairs {
+			if server := new(pb.ServerRecord); pair.Key[0] == 's' {
+				Check(t, proto.Unmarshal(pair.Value, server))
+				server.Aside = true // as a load leaves it
+				pair.Value = pb.Marshal(server)
+			}
 			lines = append(lines, fmt.Sprintf("%q %x", pair.Key, sha256.Sum256(pair.Value)))
 		}
 	}

@@ -11,11 +11,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/furrowfs/furrow/client"
+	"github.com/furrowfs/furrow/gfmd"
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/pb"
 	. "github.com/furrowfs/furrow/internal/testcluster"
@@ -34,6 +36,15 @@ func TestMain(m *testing.M) {
 	Main(m)
 }
 
+var hosts atomic.Uint32
+
+// ownAddress returns a loopback host that nothing else uses, with any port. A gfmd that
+// has been stopped there finds its port free, which on 127.0.0.1 anyone may be given.
+func ownAddress() string {
+	pid := os.Getpid()
+	return fmt.Sprintf("127.%d.%d.%d:0", 1+pid/256%254, pid%256, 1+hosts.Add(1)%254)
+}
+
 // site is a cluster in this process, with chunks of 1 MiB. Its clients are replaced
 // whenever its metadata is put back.
 type site struct {
@@ -45,6 +56,12 @@ type site struct {
 
 func newSite(t *testing.T, replicas uint32, o Options) *site {
 	t.Parallel()
+	listen, adjust := ownAddress(), o.Meta
+	o.Meta = func(c *gfmd.Config) {
+		if c.Listen = listen; adjust != nil {
+			adjust(c)
+		}
+	}
 	s := &site{Cluster: Start(t, o), t: t}
 	s.SetPolicy("/", &pb.PolicyRequest{Replicas: &replicas, ChunkSize: new(uint32(mib))})
 	s.dial()

@@ -17,7 +17,7 @@ import (
 // The copy is a snapshot of a gfmd that goes on in the same run, and is later killed.
 func TestAMountFromTheLostFutureIsRefused(t *testing.T) {
 	t.Parallel()
-	c := Spawn(t, Flags{InMemory: true, Meta: []string{"--client-lease", "2s", "--seal-after", "200ms"}})
+	c := Spawn(t, Flags{InMemory: true, Meta: []string{"--listen", ownAddress(), "--client-lease", "2s", "--seal-after", "200ms"}})
 	m, store, saved := c.Mount(), filepath.Join(c.Dir, "gfmd", "meta"), filepath.Join(c.Dir, "saved")
 	Check(t, os.WriteFile(m.Dir+"/old", []byte("old"), 0o644))
 	c.Meta.Signal(syscall.SIGSTOP)

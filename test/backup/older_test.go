@@ -14,12 +14,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/gfmd"
 	"github.com/furrowfs/furrow/gfsd"
 	"github.com/furrowfs/furrow/internal/engine"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	. "github.com/furrowfs/furrow/internal/testcluster"
+	"github.com/furrowfs/furrow/rpc"
 )
 
 var ways = map[string]way{"copy": byCopy, "dump": byDump}
@@ -148,6 +150,58 @@ func TestAKeptFileWhoseOriginWasRewrittenHasNoZeros(t *testing.T) {
 	equal(t, "chunks", s.chunks(s.keptAs("f"), newer), "!!=")
 }
 
+func TestAKeptFileWhoseOriginWasRemovedHasNoZeros(t *testing.T) {
+	s := newSite(t, 1, Options{})
+	old := Bytes(1, 3*mib)
+	s.write("f", old)
+	s.quiet(1, "f")
+	restore := byDump(s)
+	newer, sparse := s.patch("f", old, 2*mib, Bytes(2, 10)), s.patch("sparse", nil, 2*mib, Bytes(3, 10))
+	ino, keptAs, sparseAs := id.Ino(s.ino("f")), s.keptAs("f"), s.keptAs("sparse")
+	s.goBack(restore)
+	s.write("later", nil)
+	Check(t, errors.Join(s.c.Remove(t.Context(), "later"), s.c.Remove(t.Context(), "f")))
+	Eventually(t, "the file is freed", func() bool { _, err := s.admin.Readlink(t.Context(), ino); return errors.Is(err, syscall.ESTALE) })
+	s.admin.Fsck(true)
+	equal(t, "chunks", s.chunks(keptAs, newer), "!!=")
+	s.holds(sparseAs, sparse)
+}
+
+func TestAServerThatIsDownIsNotForgottenWithNewerData(t *testing.T) {
+	eachWay(t, func(t *testing.T, backUp way) {
+		s, content := newSite(t, 1, Options{Servers: 2}), Bytes(1, 9000)
+		s.hangUp() // a lease in the backup would keep every file open for its grace period
+		restore := backUp(s)
+		s.dial()
+		writer := s.Client(&client.Options{Near: "s1"})
+		Check(t, errors.Join(writer.WriteFile(t.Context(), "f", content, 0o644), writer.Close()))
+		kept := s.keptAs("f")
+		s.heard()
+		s.StopServer(1)
+		s.goBack(restore)
+		refused := func() {
+			t.Helper()
+			if err := s.drain("s1"); !errors.Is(err, syscall.EBUSY) {
+				t.Fatalf("draining it: %v", err)
+			}
+		}
+		refused()
+		s.StartServer(1)
+		s.StopServer(1)
+		s.StopMeta()
+		s.StartMeta()
+		refused()
+
+		s.StartServer(1)
+		s.admin.Fsck(true)
+		s.holds(kept, content)
+		Eventually(t, "it has nothing aside", func() bool { return !strings.Contains(fmt.Sprint(s.admin.Status().Warnings), "set aside") })
+		Check(t, s.c.Remove(t.Context(), kept))
+		s.StopServer(1)
+		Check(t, s.drain("s1"))
+	})
+}
+
 func TestUnsealedChunksAfterTwoRestores(t *testing.T) {
 	s := newSite(t, 1, Options{Meta: func(c *gfmd.Config) { c.Timers.SealAfter = time.Hour }})
 	first, content := byDump(s), Bytes(1, 9000)
@@ -229,7 +283,8 @@ func TestChunksThatHaveMovedAreFound(t *testing.T) {
 			t.Fatalf("fsck reports %v", findings)
 		}
 		s.holds("f", content)
-		Check(t, errors.Join(s.drain("s0"), s.drain(holder)))
+		Check(t, s.drain(holder))
+		Must(s.admin.Steps(rpc.Drain, &pb.StepRequest{Server: "s0", Abandon: true}))(t)
 		s.holds("f", content)
 		s.sound()
 	})

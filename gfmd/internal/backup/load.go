@@ -131,11 +131,19 @@ func (l *loader) fill(ctx context.Context, from *dump.Reader) error {
 }
 
 // take leaves out the history, so that every gfsd and client finds the store to be
-// older than it is itself, and with that what was kept for those clients.
+// older than it is itself, and with that what was kept for those clients. Each
+// gfsd is thus going to set its chunks aside.
 func (l *loader) take(ctx context.Context, pair kv.Pair) error {
 	switch key := record.Key(pair.Key); {
 	case key[:1] == record.Runs, key[:1] == record.Leases, key[:1] == record.AllResults:
 		return nil
+	case key[:1] == record.Servers:
+		server := new(pb.ServerRecord)
+		if err := record.Parse(pair, server); err != nil {
+			return err
+		}
+		server.Aside = true
+		pair.Value = pb.Marshal(server)
 	case key == record.LoadingKey:
 		return record.ErrHalfLoaded
 	case key == record.ClusterKey:

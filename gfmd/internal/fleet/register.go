@@ -23,6 +23,8 @@ var (
 	badInName = regexp.MustCompile(`^[^A-Za-z0-9]+|[^A-Za-z0-9._-]`)
 )
 
+var errUnregistered = fault.Of(fault.Again, "the server is not registered")
+
 func errRetired(name string) error {
 	return fault.New(syscall.ESHUTDOWN, "server %q was drained and has left the cluster; to join again, start it on an empty directory", name)
 }
@@ -68,6 +70,7 @@ func (f *Fleet) admit(conn *rpc.Peer, q *pb.RegisterRequest) (*pb.ServerRecord, 
 	r := &pb.ServerRecord{
 		Id: f.freeID(id.Server(q.Server)), Identity: q.Identity, Name: q.Name, Address: q.Address,
 		Host: q.Host, Domain: q.Domain, Restarts: q.Restarts,
+		Aside: q.Server != 0, // the store has forgotten it, unless it is found below
 	}
 	taken := map[string]bool{}
 	for _, m := range f.members {
@@ -81,7 +84,7 @@ func (f *Fleet) admit(conn *rpc.Peer, q *pb.RegisterRequest) (*pb.ServerRecord, 
 		case m.snapshot(time.Now()).Up && m.conn.Client != conn.Client:
 			return nil, fault.Of(fault.Again, "server %q is already running at %s", known.Name, known.Address)
 		}
-		if r.Id, r.Draining = known.Id, known.Draining; r.Name == "" {
+		if r.Id, r.Draining, r.Aside = known.Id, known.Draining, known.Aside; r.Name == "" {
 			r.Name = known.Name
 		}
 	}
@@ -121,10 +124,15 @@ func (f *Fleet) freeID(had id.Server) uint32 {
 func (f *Fleet) Heartbeat(ctx context.Context, conn *rpc.Peer, q *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {
 	m, s, reachable := f.registeredOn(conn)
 	if m == nil {
-		return nil, fault.Of(fault.Again, "the server is not registered")
+		return nil, errUnregistered
 	}
 	if s.Retired {
 		return nil, errRetired(s.Name)
+	}
+	if s.Aside != q.Aside {
+		if err := f.noteAside(ctx, s.ID(), q.Aside); err != nil {
+			return nil, fault.Of(fault.Again, "%v", err)
+		}
 	}
 	if !reachable {
 		if _, err := Call(ctx, f, s, rpc.Sync, &pb.ChunkList{Order: f.Order()}); err != nil {
@@ -143,6 +151,15 @@ func (f *Fleet) Heartbeat(ctx context.Context, conn *rpc.Peer, q *pb.HeartbeatRe
 	return &pb.HeartbeatReply{Floor: uint64(f.floor), Snapshots: f.HasClouds()}, nil
 }
 
+// Caller returns the server that has registered on conn.
+func (f *Fleet) Caller(conn *rpc.Peer) (Server, error) {
+	m, s, _ := f.registeredOn(conn)
+	if m == nil {
+		return s, errUnregistered
+	}
+	return s, nil
+}
+
 func (f *Fleet) registeredOn(conn *rpc.Peer) (m *member, s Server, reachable bool) {
 	f.mu.RLock()
 	defer f.mu.RUnlock()
@@ -150,4 +167,19 @@ func (f *Fleet) registeredOn(conn *rpc.Peer) (m *member, s Server, reachable boo
 		return nil, s, false
 	}
 	return m, m.snapshot(time.Now()), m.reachable
+}
+
+// Gathering reports whether a server on record has yet to get its first lease from
+// this run of gfmd, and may still have one from the last. For so long it is not
+// known which servers are down.
+func (f *Fleet) Gathering() bool {
+	f.mu.RLock()
+	defer f.mu.RUnlock()
+	now := time.Now()
+	for _, m := range f.members {
+		if m.served == nil && !m.record.Retired && now.Before(m.leaseUntil) {
+			return true
+		}
+	}
+	return false
 }

@@ -10,6 +10,7 @@ import (
 	"context"
 	"sync/atomic"
 
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/id"
@@ -96,10 +97,11 @@ func (l *Log) Witness() { l.witnessed.Store(true) }
 // Witnessed reports whether one has in this run.
 func (l *Log) Witnessed() bool { return l.witnessed.Load() }
 
-// Inherit notes that a gfsd of the cluster from which the store came has turned to it.
-func (l *Log) Inherit(ctx context.Context) error {
-	if l.loaded.Load() == 0 {
-		return nil
+// Inherit notes that a gfsd of the cluster from which the store came has turned to it,
+// with chunks that are newer.
+func (l *Log) Inherit(ctx context.Context, servers *fleet.Fleet) error {
+	if err := servers.Doubt(ctx); err != nil || l.loaded.Load() == 0 {
+		return err
 	}
 	err := l.db.Run(ctx, func(tx *record.Tx) error { tx.Delete(record.LoadedKey); return nil })
 	if err == nil {

@@ -21,6 +21,27 @@ import (
 // maxGaps bounds the holes of a sparse file that are made gaps for want of knowing better.
 const maxGaps = 1 << 16
 
+// freedKey has a pb.CounterRecord that is above every inode which was freed in a later run
+// than it was made in. A file that a restored store has lost since is thus below it, and
+// one that the store has never known is not.
+const freedKey record.Key = "#freed"
+
+// noteFreed comes before the freeing of files, of which this is the highest from an earlier run.
+func (s *Service) noteFreed(ctx context.Context, highest id.Ino) error {
+	return s.DB.Run(ctx, func(tx *record.Tx) error {
+		if !mayBeFreed(tx, highest) {
+			tx.Put(freedKey, &pb.CounterRecord{Next: uint64(highest) + 1})
+		}
+		return nil
+	})
+}
+
+func mayBeFreed(tx *record.Tx, ino id.Ino) bool {
+	freed := new(pb.CounterRecord)
+	tx.Get(freedKey, freed)
+	return uint64(ino) < freed.Next
+}
+
 // keptID is the id of a chunk in the file that keeps it. Copies with the same content
 // get the same one, and so become replicas.
 func keptID(file id.Ino, chunk []byte, digest uint64) []byte {
@@ -87,13 +108,13 @@ func queueKept(tx *record.Tx, file id.Ino, found *pb.AsideCopy) {
 	key, r := record.Under(record.Kept, file), new(pb.KeptRecord)
 	origin := record.Place{Ino: id.Ino(found.Name.Ino), Index: id.Index(found.Name.Index)}
 	n := tx.PeekInode(origin.Ino)
-	if found.Until == 0 || n == nil {
+	if found.Until == 0 || n == nil && !mayBeFreed(tx, origin.Ino) {
 		return
 	}
 	tx.Get(key, r)
 	r.Origin, r.Until = found.Name.Ino, max(r.Until, found.Until)
 	// Only a truncate gives a place another chunk; but that may have followed the restore.
-	if old := tx.Chunk(origin); old != nil && n.Attr.Ctime <= r.Until && !bytes.Equal(old.Id, found.Name.Id) && (r.Cut == nil || found.Name.Index < *r.Cut) {
+	if old := tx.Chunk(origin); old != nil && n != nil && n.Attr.Ctime <= r.Until && !bytes.Equal(old.Id, found.Name.Id) && (r.Cut == nil || found.Name.Index < *r.Cut) {
 		r.Cut = &found.Name.Index
 	}
 	tx.Put(key, r)
@@ -106,11 +127,8 @@ func (s *Service) Complete(ctx context.Context, file id.Ino, from id.Index, r *p
 	var origin *Chunk
 	var holder *holding
 	err = s.Locked(ctx, id.Ino(r.Origin), func(n *record.Inode) (err error) {
-		// An origin that has changed no longer says where it had data, so any part may have.
-		if n.Attr.Ctime > r.Until && from < maxGaps {
-			kept, err := s.inode(ctx, file)
-			if err != nil || int64(from+1)*int64(kept.Attr.ChunkSize) < kept.Attr.Size {
-				origin = &Chunk{Place: record.Place{Index: from}, ChunkRecord: &pb.ChunkRecord{Length: n.Attr.ChunkSize}, Attr: n.Attr}
+		if n.Attr.Ctime > r.Until {
+			if origin, err = s.unknownPart(ctx, file, from); !errors.Is(err, ErrGone) {
 				return err
 			}
 		}
@@ -121,6 +139,9 @@ func (s *Service) Complete(ctx context.Context, file id.Ino, from id.Index, r *p
 		holder, err = s.unchanged(ctx, origin, r.Until)
 		return err
 	})
+	if errors.Is(err, syscall.ESTALE) {
+		origin, err = s.unknownPart(ctx, file, from)
+	}
 	if err == nil {
 		index = origin.Index
 		err = s.Locked(ctx, file, func(n *record.Inode) error { return s.clone(ctx, origin, holder, n) })
@@ -129,6 +150,16 @@ func (s *Service) Complete(ctx context.Context, file id.Ino, from id.Index, r *p
 		return 0, ErrGone
 	}
 	return index, err
+}
+
+// unknownPart stands in for the chunk of an origin that has changed or gone. That no
+// longer says where it had data, so any part before the kept file's last may have.
+func (s *Service) unknownPart(ctx context.Context, file id.Ino, index id.Index) (*Chunk, error) {
+	kept, err := s.inode(ctx, file)
+	if err != nil || index >= maxGaps || int64(index+1)*int64(kept.Attr.ChunkSize) >= kept.Attr.Size {
+		return nil, cmp.Or(err, ErrGone)
+	}
+	return &Chunk{Place: record.Place{Index: index}, ChunkRecord: &pb.ChunkRecord{Length: kept.Attr.ChunkSize}, Attr: kept.Attr}, nil
 }
 
 // unchanged returns the best copy of a chunk; nil if there is no telling whether it

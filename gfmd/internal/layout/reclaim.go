@@ -34,6 +34,14 @@ func (s *Service) Reclaim(ctx context.Context, age time.Duration) bool {
 		})
 	})
 	_ = s.DB.Each(ctx, record.Orphans, func(page []kv.Pair) error {
+		for _, pair := range slices.Backward(page) {
+			if ino := record.Number[id.Ino](pair.Key, 0); s.Leases.Predates(ino) {
+				if err := s.noteFreed(ctx, ino); err != nil {
+					return err
+				}
+				break
+			}
+		}
 		return inParallel(page, func(pair kv.Pair) error {
 			if !due(pair, age) {
 				return nil

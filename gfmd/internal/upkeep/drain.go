@@ -11,6 +11,7 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/timing"
+	"github.com/furrowfs/furrow/rpc"
 )
 
 // The phases of a drain. It ends after a whole pass that found nothing to move,
@@ -48,7 +49,7 @@ func (k *Keeper) Drain(ctx context.Context, q *pb.StepRequest) (*pb.StepReply, e
 			s.cursor.Phase = drainClean
 			return false, timing.Sleep(ctx, k.timers.ServerLease/beatsPerLease)
 		}
-		return true, k.retire(ctx, server)
+		return true, k.retire(ctx, server, q.Abandon)
 	})
 }
 
@@ -92,9 +93,9 @@ func (k *Keeper) takeProgress(server id.Server, reply *pb.StepReply) {
 	k.drained[server] = new(pb.StepReply)
 }
 
-func (k *Keeper) retire(ctx context.Context, server fleet.Server) error {
+func (k *Keeper) retire(ctx context.Context, server fleet.Server, abandon bool) error {
 	k.layouts.Reclaim(ctx, 0)
-	if err := k.mayRetire(ctx, server); err != nil {
+	if err := k.mayRetire(ctx, server, abandon); err != nil {
 		return err
 	}
 	if err := k.fleet.Edit(ctx, server.ID(), func(r *pb.ServerRecord) { r.Retired = true }); err != nil {
@@ -102,4 +103,22 @@ func (k *Keeper) retire(ctx context.Context, server fleet.Server) error {
 	}
 	k.log.Info("gfsd drained", "name", server.Name)
 	return k.layouts.Collect(ctx, k.fleet.Get(server.ID()))
+}
+
+// mayRetire refuses a server whose leaving would take along data that is set aside.
+func (k *Keeper) mayRetire(ctx context.Context, server fleet.Server, abandon bool) error {
+	if !server.Up && server.Aside && !abandon {
+		return fault.New(syscall.EBUSY, "gfsd %q is down, and may have data that the metadata has lost in a restore; start it and run furrow fsck --repair, or give that data up with --abandon", server.Name)
+	}
+	if !server.Up {
+		return nil
+	}
+	page, err := fleet.Call(ctx, k.fleet, server, rpc.ListAside, &pb.ListAsideRequest{})
+	switch {
+	case err != nil:
+		return fault.Of(fault.Again, "%v", err)
+	case len(page.Copies) > 0:
+		return fault.New(syscall.EBUSY, "gfsd %q has data that is set aside; run furrow fsck --repair, see to what it leaves there, and then run this again", server.Name)
+	}
+	return nil
 }

@@ -209,18 +209,3 @@ func (k *Keeper) completeKept(ctx context.Context, s step) (done bool, err error
 	}
 	return false, nil
 }
-
-// mayRetire refuses a server whose leaving would take along data that is set aside.
-func (k *Keeper) mayRetire(ctx context.Context, server fleet.Server) error {
-	if !server.Up {
-		return nil
-	}
-	page, err := fleet.Call(ctx, k.fleet, server, rpc.ListAside, &pb.ListAsideRequest{})
-	switch {
-	case err != nil:
-		return fault.Of(fault.Again, "%v", err)
-	case len(page.Copies) > 0:
-		return fault.New(syscall.EBUSY, "gfsd %q has data that is set aside; run furrow fsck --repair, see to what it leaves there, and then run this again", server.Name)
-	}
-	return nil
-}
