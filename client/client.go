@@ -7,9 +7,10 @@
 //	f, err := c.Create(ctx, "/data/out")
 //
 // Paths are inside the cluster, and start at its top directory with or without
-// a leading slash. The process's user, groups and umask apply. Errors are
-// [*io/fs.PathError] or [*os.LinkError] around Linux errnos, so
-// errors.Is(err, fs.ErrNotExist) and errors.Is(err, syscall.ENOSPC) work.
+// a leading slash. The user, group and umask that the process has at [Dial] apply,
+// unless its credential is for one user. An error about a file is an
+// [*io/fs.PathError] or [*os.LinkError]. Test it with [errors.Is], for fs.ErrNotExist
+// or a Linux errno such as syscall.ENOSPC: the type inside may be any, and adds the cause.
 //
 // # Consistency
 //
@@ -20,7 +21,8 @@
 //
 // A call waits for a server that is restarting, up to [Options.Timeout], and
 // then fails with EIO. A call that its context ends may still have taken
-// effect, but no longer touches the caller's memory.
+// effect, but no longer touches the caller's memory. If the cluster's metadata is
+// restored from a backup, calls fail with ESTALE: dial again.
 //
 // # Speed
 //
@@ -56,9 +58,11 @@ const (
 	// TransportAuto takes the first of shm, rdma and tcp that works.
 	TransportAuto Transport = "auto"
 	// TransportShm is shared memory, with a server on the same host.
-	TransportShm  Transport = "shm"
+	TransportShm Transport = "shm"
+	// TransportRDMA is InfiniBand or RoCE.
 	TransportRDMA Transport = "rdma"
-	TransportTCP  Transport = "tcp"
+	// TransportTCP is the socket that the calls go by.
+	TransportTCP Transport = "tcp"
 )
 
 // Registration is how the caller's memory is opened to RDMA.
@@ -74,10 +78,17 @@ const (
 	RegistrationDynamic Registration = "dynamic"
 )
 
-// Options tunes a client. The zero value of each field is its default.
+// Options tunes a client. The zero value of each field is its default. Fields may
+// be added to this and the package's other structs, so set them by name.
 type Options struct {
-	Transport    Transport
+	// Transport is that of all file data: [TransportAuto].
+	Transport Transport
+	// Registration applies to RDMA alone: [RegistrationAuto].
 	Registration Registration
+	// Encrypt insists on encrypted connections to the file servers, which rules out
+	// RDMA. Without it, file data is encrypted only where a server insists. Names
+	// and attributes always are.
+	Encrypt bool
 	// Near names the file server to prefer, in place of one on this host.
 	Near string
 	// JobType names the kind of job that this client is. The near file server
@@ -106,6 +117,7 @@ type Options struct {
 	// Congestion is TCP's congestion control on data sockets: "reno".
 	Congestion string
 	// Logger hears which transport each link picks, and of failed writes.
+	// By default nothing is logged.
 	Logger *slog.Logger
 }
 
@@ -132,7 +144,7 @@ func Dial(ctx context.Context, configFile string, options *Options) (*Client, er
 	}
 	e, err := engine.Dial(ctx, cluster, engine.Options{
 		LinkOptions: rpc.LinkOptions{
-			Transport: rpc.Transport(o.Transport), Registration: rpc.Registration(o.Registration),
+			Transport: rpc.Transport(o.Transport), Registration: rpc.Registration(o.Registration), Encrypt: o.Encrypt,
 			InlineBelow: o.InlineBelow, DynamicFrom: o.DynamicFrom, ArenaSize: o.ArenaSize, PinBudget: o.PinBudget,
 			Ports: o.Ports, QueuePairs: o.QueuePairs, Congestion: o.Congestion, Deadline: o.Timeout, Log: o.Logger,
 		},
@@ -176,53 +188,3 @@ func (c *Client) Close() error {
 	}
 	return c.engine.Close(context.Background())
 }
-
-// Link is the connection to one file server.
-type Link struct {
-	Server    string
-	Transport Transport
-	// Reason says why it is that transport.
-	Reason string
-}
-
-// Stats says how file data has really moved.
-type Stats struct {
-	// Links are the connections that are open, by server name.
-	Links []Link
-	// The bytes that went on a socket, through shared memory, and by RDMA:
-	// through the arena, from memory registered for the call, and from a Buffer.
-	Socket, Shm, Static, Dynamic, Registered uint64
-}
-
-// Stats returns the counts since Dial.
-func (c *Client) Stats() Stats {
-	links := c.engine.Links()
-	s := Stats{
-		Socket: links.Moved(rpc.BySocket), Shm: links.Moved(rpc.ByShm), Static: links.Moved(rpc.ByStatic),
-		Dynamic: links.Moved(rpc.ByDynamic), Registered: links.Moved(rpc.ByRegistered),
-	}
-	for _, l := range links.Status() {
-		s.Links = append(s.Links, Link{Server: l.Server, Transport: Transport(l.Transport), Reason: l.Reason})
-	}
-	return s
-}
-
-// Buffer is memory that stays registered for RDMA, so that reads into it and
-// writes from it need neither a copy nor a registration. Each server that it is
-// used with can reach all of it. With other transports it is plain memory.
-type Buffer struct{ buffer *rpc.Buffer }
-
-// NewBuffer returns a buffer of zeros, outside the Go heap.
-func (c *Client) NewBuffer(size int) (*Buffer, error) {
-	b, err := c.engine.Links().NewBuffer(size)
-	if err != nil {
-		return nil, err
-	}
-	return &Buffer{b}, nil
-}
-
-// Bytes returns the memory. Any part of it may be passed to a read or a write.
-func (b *Buffer) Bytes() []byte { return b.buffer.Bytes() }
-
-// Close frees the memory, which must not be used again. A second call does nothing.
-func (b *Buffer) Close() error { return b.buffer.Close() }

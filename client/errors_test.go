@@ -213,7 +213,10 @@ func TestFileMethodsEndAsInPackageOS(t *testing.T) {
 
 func TestDialNamesABadOption(t *testing.T) {
 	cluster := start(t)
-	for want, options := range map[string]client.Options{"pigeon": {Transport: "pigeon"}, "eager": {Registration: "eager"}} {
+	for want, options := range map[string]client.Options{
+		"pigeon": {Transport: "pigeon"}, "eager": {Registration: "eager"}, "negative": {BufferMemory: -1},
+		"rules out RDMA": {Encrypt: true, Transport: client.TransportRDMA},
+	} {
 		if err := closed(client.Dial(t.Context(), cluster.ConfigFile, &options)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: %v", options, err)
 		}

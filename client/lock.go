@@ -12,7 +12,7 @@ import (
 // LockMode says whom a lock keeps out.
 type LockMode int
 
-// The modes.
+// The modes. A file must be open for reading to take the first, and for writing to take the second.
 const (
 	// Shared keeps out exclusive locks.
 	Shared LockMode = iota + 1

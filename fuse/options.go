@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -89,13 +90,22 @@ func (o *Options) set(option string) (err error) {
 
 func setText[T ~string](field *T, value string) { *field = T(value) }
 
+// positive refuses zero, which the engine would take for the default.
+func positive[N ~int | ~int64](n N, err error) (N, error) {
+	if err == nil && n <= 0 {
+		err = errors.New("must be above zero")
+	}
+	return n, err
+}
+
 func (o *Options) setValue(option string) (err error) {
 	e := &o.Engine
 	key, value, _ := strings.Cut(option, "=")
-	bytes := func() (n size.Bytes) {
+	bytes := func() (n size.Bytes, err error) {
 		err = n.Set(value)
-		return n
+		return n, err
 	}
+	var n size.Bytes
 	switch key {
 	case "transport":
 		setText(&e.Transport, value)
@@ -108,25 +118,31 @@ func (o *Options) setValue(option string) (err error) {
 	case "congestion":
 		e.Congestion = value
 	case "timeout":
-		e.Deadline, err = time.ParseDuration(value)
+		e.Deadline, err = positive(time.ParseDuration(value))
 	case "attr_cache":
-		if e.AttrLife, err = time.ParseDuration(value); e.AttrLife == 0 {
-			e.AttrLife = -1
+		if e.AttrLife, err = time.ParseDuration(value); e.AttrLife < 0 {
+			err = errors.New("cannot be negative")
 		}
+		e.AttrLife = cmp.Or(e.AttrLife, -1)
 	case "buffer":
-		e.BufferMemory = int64(bytes())
+		n, err = positive(bytes())
+		e.BufferMemory = int64(n)
 	case "inline_below":
-		e.InlineBelow = max(int(bytes()), 1)
+		n, err = bytes()
+		e.InlineBelow = max(int(n), 1)
 	case "dynamic_from":
-		e.DynamicFrom = max(int(bytes()), 1)
+		n, err = bytes()
+		e.DynamicFrom = max(int(n), 1)
 	case "arena":
-		e.ArenaSize = int(bytes())
+		n, err = positive(bytes())
+		e.ArenaSize = int(n)
 	case "ports":
-		e.Ports, err = strconv.Atoi(value)
+		e.Ports, err = positive(strconv.Atoi(value))
 	case "queue_pairs":
-		e.QueuePairs, err = strconv.Atoi(value)
+		e.QueuePairs, err = positive(strconv.Atoi(value))
 	case "pin_budget":
-		e.PinBudget = int64(bytes())
+		n, err = positive(bytes())
+		e.PinBudget = int64(n)
 	default:
 		if hint := suggest.Hint(key, optionNames()); hint != "" && !slices.Contains(optionNames(), key) {
 			return errors.New("unknown" + hint)

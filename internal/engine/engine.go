@@ -51,6 +51,14 @@ type Options struct {
 	Trace func(prefetch.Event)
 }
 
+// Check refuses options that make no sense.
+func (o Options) Check() error {
+	if o.BufferMemory < 0 {
+		return errors.New("the memory for buffers cannot be negative")
+	}
+	return o.LinkOptions.Check()
+}
+
 // Engine is one client of a cluster, with one lease.
 type Engine struct {
 	options  Options

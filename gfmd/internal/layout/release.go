@@ -80,7 +80,8 @@ func (s *Service) Recover(ctx context.Context, at record.Place) error {
 }
 
 // Mirror runs a transaction that copies from a bucket, under the lock of a file
-// that need not exist yet. It first finishes a cut, which would take what is copied.
+// that need not exist yet. Unlike Locked it admits a file that is arriving, and leaves an
+// overhang. It first finishes a cut, which would take what is copied.
 func (s *Service) Mirror(ctx context.Context, ino id.Ino, attempt func(*record.Tx) error) error {
 	return s.withLock(ctx, ino, func() error {
 		if _, _, err := s.finishCut(ctx, ino); err != nil && !errors.Is(err, syscall.ESTALE) {
