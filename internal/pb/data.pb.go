@@ -1695,7 +1695,6 @@ type Traffic struct {
 	PeerBytes uint64 `protobuf:"varint,1,opt,name=peer_bytes,json=peerBytes,proto3" json:"peer_bytes,omitempty"`
 	// Bytes of blocks that were forwarded, before encoding.
 	ForwardedBytes uint64 `protobuf:"varint,2,opt,name=forwarded_bytes,json=forwardedBytes,proto3" json:"forwarded_bytes,omitempty"`
-	Forwards       uint64 `protobuf:"varint,3,opt,name=forwards,proto3" json:"forwards,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1740,13 +1739,6 @@ func (x *Traffic) GetPeerBytes() uint64 {
 func (x *Traffic) GetForwardedBytes() uint64 {
 	if x != nil {
 		return x.ForwardedBytes
-	}
-	return 0
-}
-
-func (x *Traffic) GetForwards() uint64 {
-	if x != nil {
-		return x.Forwards
 	}
 	return 0
 }
@@ -1956,12 +1948,11 @@ const file_internal_pb_data_proto_rawDesc = "" +
 	"\x05Space\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x16\n" +
-	"\x06device\x18\x03 \x01(\x06R\x06device\"m\n" +
+	"\x06device\x18\x03 \x01(\x06R\x06device\"Q\n" +
 	"\aTraffic\x12\x1d\n" +
 	"\n" +
 	"peer_bytes\x18\x01 \x01(\x04R\tpeerBytes\x12'\n" +
-	"\x0fforwarded_bytes\x18\x02 \x01(\x04R\x0eforwardedBytes\x12\x1a\n" +
-	"\bforwards\x18\x03 \x01(\x04R\bforwards*x\n" +
+	"\x0fforwarded_bytes\x18\x02 \x01(\x04R\x0eforwardedBytes*x\n" +
 	"\bEncoding\x12\x18\n" +
 	"\x14ENCODING_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rENCODING_AUTO\x10\x01\x12\x11\n" +
