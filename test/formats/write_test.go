@@ -15,12 +15,18 @@ import (
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
-// writeFixture stores a new cluster, with all that the checks expect.
+// writeFixture stores a new cluster, with all that the checks expect. Its host
+// name and boot id are made up, in the test's own namespaces.
 func writeFixture(t *testing.T, archive string) {
 	if _, err := os.Lstat(archive); !errors.Is(err, fs.ErrNotExist) {
 		t.Fatalf("%s exists; a fixture that has been released must stay as it is", archive)
 	}
 	tc.Check(t, syscall.Sethostname([]byte("fixture")))
+	const bootID = "/proc/sys/kernel/random/boot_id"
+	boot := filepath.Join(t.TempDir(), "boot")
+	tc.Check(t, os.WriteFile(boot, []byte("00000000-0000-4000-8000-000000000001\n"), 0o444))
+	tc.Check(t, syscall.Mount(boot, bootID, "", syscall.MS_BIND, ""))
+	t.Cleanup(func() { tc.Unmount(bootID) })
 	s3 := testbucket.Start(t)
 	c := tc.Spawn(t, tc.Flags{Servers: 2, InMemory: true, Data: capacity, Meta: []string{"--listen", writtenAt, "--seal-after", "200ms", "--dump-every", "0"}})
 	at := func(name string) string { return filepath.Join(c.Dir, name) }

@@ -56,7 +56,7 @@ type links struct {
 
 func TestSoak(t *testing.T) {
 	soak(t, links{
-		transport: client.TransportShm, mounts: [2]string{"transport=shm", "transport=tcp,direct_io"}, rest: 300 * time.Millisecond,
+		transport: client.TransportShm, mounts: [2]string{"transport=shm", "transport=tcp,direct_io"}, rest: 400 * time.Millisecond,
 		features: []feature{{"mount_payload_bytes_total", `transport="shm"`}, {"mount_payload_bytes_total", `transport="tcp"`}},
 	})
 }
