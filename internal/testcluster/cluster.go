@@ -157,8 +157,14 @@ func (c *Cluster) Engine() *engine.Engine {
 // SetPolicy applies the settings that q has to a path.
 func (c *Cluster) SetPolicy(path string, q *pb.PolicyRequest) {
 	c.t.Helper()
-	ctx, e := context.Background(), c.Engine()
-	q.Header, q.Ino = new(pb.Header), Must(e.Resolve(ctx, engine.Process(), path, true))(c.t).Ino
-	Must(engine.CallAs(ctx, e, engine.Process(), rpc.Policy, q))(c.t)
-	Check(c.t, e.Close(ctx))
+	setPolicy(c.t, c.Engine(), path, q)
+}
+
+// setPolicy closes e.
+func setPolicy(t testing.TB, e *engine.Engine, path string, q *pb.PolicyRequest) {
+	t.Helper()
+	ctx := context.Background()
+	q.Header, q.Ino = new(pb.Header), Must(e.Resolve(ctx, engine.Process(), path, true))(t).Ino
+	Must(engine.CallAs(ctx, e, engine.Process(), rpc.Policy, q))(t)
+	Check(t, e.Close(ctx))
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/furrowfs/furrow/internal/config"
+	"github.com/furrowfs/furrow/internal/pb"
 )
 
 // Flags adjusts a cluster of processes.
@@ -23,6 +24,8 @@ type Flags struct {
 	Meta, Data []string
 	// InMemory keeps the data on tmpfs, where syncs are free.
 	InMemory bool
+	// ChunkSize, if set, is the policy of the top directory.
+	ChunkSize uint32
 	// Dir, if set, takes the place of a new directory, and may hold an earlier cluster's.
 	Dir string
 }
@@ -63,6 +66,9 @@ func Spawn(t testing.TB, flags Flags) *Processes {
 	c.Meta = NewProcess(t, slices.Concat([]string{Binary(), "gfmd", "--dir", filepath.Dir(c.ConfigFile), "--listen", "127.0.0.1:0"}, flags.Meta)...).Start()
 	for range max(flags.Servers, 1) {
 		c.AddServer()
+	}
+	if flags.ChunkSize != 0 {
+		setPolicy(t, c.Admin().Engine, "/", &pb.PolicyRequest{ChunkSize: &flags.ChunkSize})
 	}
 	return c
 }

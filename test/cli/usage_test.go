@@ -77,7 +77,7 @@ func TestBuildWithoutCgoSaysThatRDMAWasLeftOut(t *testing.T) {
 	tc.NeedCommands(t, "go")
 	s := spawn(t, tc.Flags{})
 	binary := filepath.Join(t.TempDir(), "furrow")
-	build := exec.Command("go", "build", "-o", binary, "github.com/furrowfs/furrow/cmd/furrow")
+	build := exec.Command("go", "build", "-ldflags", "-s -w", "-o", binary, "github.com/furrowfs/furrow/cmd/furrow")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)

@@ -62,7 +62,8 @@ func TestATreeFromABackupGoesOnIfTheBucketHasNot(t *testing.T) {
 
 	goBack := s.backUp()
 	s.Run("cloud", "release", "/t/released")
-	tc.Eventually(t, "its copy is deleted", func() bool { return len(s.Admin().Files("s0")) == 1 })
+	admin := s.Admin()
+	tc.Eventually(t, "its copy is deleted", func() bool { return len(admin.Files("s0")) == 1 })
 	goBack()
 	s.holds("/t/released", []byte("first"))
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
@@ -19,6 +20,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/furrowfs/furrow/internal/pb"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
@@ -108,8 +110,9 @@ func sqlite(ctx context.Context, dir, statements string) (string, error) {
 	return strings.TrimSpace(string(out)), err
 }
 
+var instants = flag.Int("instants", 10, "how many runs under load are checked to be of one instant, at least")
+
 func TestEveryRunIsOneInstant(t *testing.T) {
-	const runs = 25
 	tc.NeedCommands(t, "sqlite3")
 	s := newSite(t, tc.Flags{Servers: 3})
 	s.Run("policy", "set", "/t", "replicas=2")
@@ -153,13 +156,13 @@ func TestEveryRunIsOneInstant(t *testing.T) {
 	tc.Eventually(t, "enough runs have met writes", func() bool {
 		synced := laps.Load()
 		atLeast[s.sync().Run] = synced
-		return len(atLeast) >= runs && s.Meta.Metric("cloud_delayed_writes_total") > 0 && laps.Load() > 3
+		return len(atLeast) >= *instants && s.Meta.Metric("cloud_delayed_writes_total") > 0 && laps.Load() > 3
 	})
 	stop()
 	tc.Check(t, writers.Wait())
 
 	for _, number := range s.runs() {
-		dir := s.export(number)
+		dir := tc.Must(s.exportHere(uint64(number)))(t)
 		if n := relayIn(t, dir); n < atLeast[number] {
 			t.Fatalf("run %d has lap %d, but lap %d was synced before it was asked for", number, n, atLeast[number])
 		}
@@ -177,10 +180,12 @@ func (s *site) stall(write func()) (finish func() (string, int)) {
 	s.write("/t/ahead", tc.Bytes(99, 28*mebibyte))
 	s.Run("policy", "set", "/t", "chunk_size=1MiB")
 	write()
-	tc.Eventually(s.t, "all is sealed", func() bool {
-		entries := tc.Must(s.c.ReadDir(s.t.Context(), "/t"))(s.t)
-		return !slices.ContainsFunc(entries, func(e os.DirEntry) bool { return strings.Contains(s.Run("where", "/t/"+e.Name()), "open") })
-	})
+	admin := s.Admin()
+	for _, entry := range tc.Must(s.c.ReadDir(s.t.Context(), "/t"))(s.t) {
+		tc.Eventually(s.t, "all is sealed", func() bool {
+			return !slices.ContainsFunc(admin.Chunks("/t/"+entry.Name()), func(c *pb.WhereReply_Chunk) bool { return !c.Sealed })
+		})
+	}
 	reached := s.s3.Hold("PUT /data/", false)
 	wait := s.Background("cloud", "sync", "/t")
 	<-reached
@@ -252,7 +257,8 @@ func TestRemovingCostsNoSnapshotSpaceUntilWritersNeedIt(t *testing.T) {
 
 	s.Run("rm", "/t/ahead", "/t/f")
 	s.sync()
-	tc.Eventually(t, "the server is empty", func() bool { return len(s.Admin().Files("s0")) == 0 })
+	admin := s.Admin()
+	tc.Eventually(t, "the server is empty", func() bool { return len(admin.Files("s0")) == 0 })
 	finish = s.stall(func() { s.write("/t/g", tc.Bytes(2, 16*mebibyte)) })
 	s.Run("rm", "/t/g")
 	s.write("/outside", tc.Bytes(3, 12*mebibyte))

@@ -27,7 +27,7 @@ func (h *history) change() files {
 	n, now := len(h.states), files{}
 	if n > 0 {
 		now = maps.Clone(h.states[n-1])
-		h.Run("rm", fmt.Sprint("/t/new", n-1))
+		tc.Check(h.t, h.c.Remove(h.t.Context(), fmt.Sprint("/t/new", n-1)))
 		delete(now, fmt.Sprint("new", n-1))
 	}
 	for name, size := range map[string]int{"rewritten": 2 * mebibyte, fmt.Sprint("new", n): 1000} {
@@ -41,18 +41,20 @@ func (h *history) change() files {
 // audit checks that each run in the bucket is whole, and one of the states; it returns the latest's.
 func (h *history) audit() (latest int) {
 	h.t.Helper()
-	for _, number := range h.runs() {
-		dir := tc.TempDir(h.t, true)
+	runs := func() []uint64 { return tc.Must(h.archive().Runs(h.t.Context()))(h.t) }
+	for _, number := range runs() {
+		dir, err := h.exportHere(number)
 		// A run that is collected meanwhile loses its manifest first.
-		if _, stderr, status := h.Try("cloud", "export", url, dir, "--endpoint", h.s3.Direct, "--run", fmt.Sprint(number)); status != 0 {
-			if slices.Contains(h.runs(), number) {
-				h.t.Fatalf("run %d is damaged: %s", number, stderr)
+		if err != nil {
+			if slices.Contains(runs(), number) {
+				h.t.Fatalf("run %d is damaged: %v", number, err)
 			}
 			continue
 		}
-		_, err := fmt.Sscanf(tc.Must(os.ReadDir(dir))(h.t)[0].Name(), "new%d", &latest)
+		_, err = fmt.Sscanf(tc.Must(os.ReadDir(dir))(h.t)[0].Name(), "new%d", &latest)
 		tc.Check(h.t, err)
 		h.states[latest].in(h.t, dir)
+		tc.Check(h.t, os.RemoveAll(dir))
 	}
 	return latest
 }

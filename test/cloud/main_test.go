@@ -2,6 +2,7 @@
 package cloud
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -15,6 +16,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/furrowfs/furrow/client"
+	"github.com/furrowfs/furrow/internal/cloud/archive"
+	"github.com/furrowfs/furrow/internal/cloud/bucket"
+	"github.com/furrowfs/furrow/internal/cloud/export"
 	"github.com/furrowfs/furrow/internal/testbucket"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
@@ -44,13 +48,13 @@ type site struct {
 func newSite(t *testing.T, flags tc.Flags) *site {
 	t.Parallel()
 	s := join(t, testbucket.Start(t), flags)
-	s.Run("mkdir", "/t")
+	tc.Check(t, s.c.Mkdir(t.Context(), "/t", 0o755))
 	return s
 }
 
 // join starts another cluster for a bucket.
 func join(t *testing.T, s3 *testbucket.Server, flags tc.Flags) *site {
-	flags.InMemory = true
+	flags.InMemory, flags.ChunkSize = true, cmp.Or(flags.ChunkSize, mebibyte)
 	flags.Meta = append([]string{"--seal-after", "300ms", "--metrics", ":0"}, flags.Meta...)
 	flags.Data = append([]string{"--metrics", ":0"}, flags.Data...)
 	if !slices.Contains(flags.Data, "--capacity") {
@@ -58,7 +62,6 @@ func join(t *testing.T, s3 *testbucket.Server, flags tc.Flags) *site {
 	}
 	s := &site{Processes: tc.Spawn(t, flags), s3: s3, t: t}
 	s.c = tc.Dial(t, s.ConfigFile, nil)
-	s.Run("policy", "set", "/", "chunk_size=1MiB")
 	return s
 }
 
@@ -131,6 +134,23 @@ func (s *site) export(number int) string {
 	return dir
 }
 
+// archive opens the bucket in this process, for tests that read many runs.
+func (s *site) archive() *archive.Archive {
+	address := s.s3.Address(prefix)
+	address.Endpoint = s.s3.Direct
+	return archive.Open(bucket.Open(address, 0), archive.NewCache(mebibyte))
+}
+
+// exportHere is export without the command.
+func (s *site) exportHere(number uint64) (dir string, err error) {
+	from, dir := s.archive(), tc.TempDir(s.t, true)
+	manifest, err := from.Run(s.t.Context(), number)
+	if err != nil {
+		return "", err
+	}
+	return dir, export.Run(s.t.Context(), from, manifest, dir, new(export.Tally))
+}
+
 // fails runs a command that must end with status 1, and say want.
 func (s *site) fails(want string, args ...string) string {
 	s.t.Helper()
@@ -161,7 +181,9 @@ func (s *site) holds(path string, want []byte) {
 // stubs returns, for each chunk of a file, S if it is a stub and - if not.
 func (s *site) stubs(path string) (marks string) {
 	s.t.Helper()
-	for _, c := range tc.Decode[struct{ Chunks []struct{ Replicas []string } }](s.t, s.Run("where", "--json", path)).Chunks {
+	admin := s.Admin()
+	defer admin.Close(s.t.Context())
+	for _, c := range admin.Chunks(path) {
 		marks += map[bool]string{true: "S", false: "-"}[len(c.Replicas) == 0]
 	}
 	return marks

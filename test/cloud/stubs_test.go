@@ -3,6 +3,7 @@ package cloud
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"net/http"
@@ -23,11 +24,12 @@ import (
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
+var serverMiB = flag.Int("capacity", 16, "the MiB of each of the two servers that take three times as much; a multiple of 8")
+
 func TestThreeTimesTheCapacity(t *testing.T) {
-	const capacity = 2 * 32 * mebibyte
-	flags := tc.Flags{Servers: 2, Data: []string{"--capacity", "32MiB"}}
+	capacity := 2 * *serverMiB * mebibyte
+	flags := tc.Flags{Servers: 2, ChunkSize: uint32(capacity / 16), Data: []string{"--capacity", fmt.Sprint(capacity / 2)}}
 	s := newSite(t, flags)
-	s.Run("policy", "set", "/", "chunk_size=4MiB")
 	s.add()
 	// One file alone is half as large again as the cluster.
 	want := files{"huge": tc.Bytes(1, capacity*3/2)}
@@ -127,7 +129,8 @@ func TestStubsLookLikeFilesAndRecallOnlyWhatIsTouched(t *testing.T) {
 	s.Admin().Settled("/t/sparse", 1)
 	before := sh(t, s.Mount().Dir+"/t", look)
 	s.Run("cloud", "release", "/t")
-	tc.Eventually(t, "the servers are empty", func() bool { return len(s.Admin().Files("s*")) == 0 })
+	admin := s.Admin()
+	tc.Eventually(t, "the servers are empty", func() bool { return len(admin.Files("s*")) == 0 })
 	tc.Equal(t, "stat and tar", sh(t, s.Mount().Dir+"/t", look), before)
 	s.Run("cloud", "release", "/t")
 	tc.Equal(t, "a copy", sh(t, dir, "cp sparse ../copy; cmp sparse ../copy; stat -c %b ../copy"), "16")
@@ -157,8 +160,7 @@ func TestStubsLookLikeFilesAndRecallOnlyWhatIsTouched(t *testing.T) {
 }
 
 func TestAReaderStartsBeforeTheChunkIsComplete(t *testing.T) {
-	s := newSite(t, tc.Flags{})
-	s.Run("policy", "set", "/", "chunk_size=64MiB")
+	s := newSite(t, tc.Flags{ChunkSize: 64 * mebibyte})
 	data := tc.Bytes(1, 12*mebibyte)
 	s.write("/t/f", data)
 	s.add()

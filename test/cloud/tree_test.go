@@ -92,8 +92,7 @@ func TestATreeSurvivesExportAttachAndRestore(t *testing.T) {
 }
 
 func TestOnlyChangesAreUploaded(t *testing.T) {
-	s := newSite(t, tc.Flags{})
-	s.Run("policy", "set", "/", "chunk_size=16MiB")
+	s := newSite(t, tc.Flags{ChunkSize: 16 * mebibyte})
 	s.add()
 	want := files{"large": tc.Bytes(1, 20*mebibyte)}
 	for i := range 300 {

@@ -56,17 +56,16 @@ type contents struct {
 }
 
 func TestData(t *testing.T) {
-	everyMode(t, func(t *testing.T, option string, metaFlags []string) {
-		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: metaFlags, Servers: 2})
-		cluster.Run("policy", "set", "/", "chunk_size=1MiB")
-		first, second, local := cluster.Mount(option), cluster.Mount(option), reference(t)
-		rounds(t, 6, func(r *round) {
+	everyMode(t, func(t *testing.T, m mode) {
+		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: m.metaFlags, Servers: 2, ChunkSize: chunk})
+		first, second, local := cluster.Mount(m.option), cluster.Mount(m.option), reference(t)
+		m.rounds(t, 6, func(r *round) {
 			c := &contents{round: r, mount: &file{path: first.Dir + "/" + r.name}, local: &file{path: local + "/" + r.name, local: true}, elsewhere: second.Dir + "/" + r.name}
 			c.mount.open(t)
 			c.local.open(t)
 			// Before Linux 6.6, direct_io rules out shared mappings.
 			probe, err := unix.Mmap(c.mount.plain, 0, block, unix.PROT_READ, unix.MAP_SHARED)
-			if c.canMap = option != "direct_io" || !errors.Is(err, unix.ENODEV); c.canMap {
+			if c.canMap = m.option != "direct_io" || !errors.Is(err, unix.ENODEV); c.canMap {
 				tc.Check(t, errors.Join(err, unix.Munmap(probe)))
 			}
 			for range 5 {

@@ -26,14 +26,22 @@ var (
 
 func TestMain(m *testing.M) { tc.Main(m) }
 
+// mode is one way to run a model.
+type mode struct {
+	option    string
+	metaFlags []string
+	// half says which half of a brief run's seeds it plays.
+	half uint64
+}
+
 // everyMode runs a test on Pebble with the page cache and without, and on each other store.
-func everyMode(t *testing.T, test func(t *testing.T, option string, metaFlags []string)) {
+func everyMode(t *testing.T, test func(*testing.T, mode)) {
 	tc.NeedRoot(t)
-	for _, option := range []string{"defaults", "direct_io"} {
-		t.Run(option, func(t *testing.T) { test(t, option, nil) })
+	for i, option := range []string{"defaults", "direct_io"} {
+		t.Run(option, func(t *testing.T) { test(t, mode{option, nil, uint64(i)}) })
 	}
-	for _, store := range []stores.Kind{stores.Postgres, stores.Etcd} {
-		t.Run(string(store), func(t *testing.T) { test(t, "defaults", teststore.Flags(t, store)) })
+	for i, store := range []stores.Kind{stores.Postgres, stores.Etcd} {
+		t.Run(string(store), func(t *testing.T) { test(t, mode{"defaults", teststore.Flags(t, store), uint64(1 - i)}) })
 	}
 }
 
@@ -53,11 +61,14 @@ type round struct {
 	history []string
 }
 
-// rounds plays count rounds, or as many as fit in -duration.
-func rounds(t *testing.T, count uint64, play func(*round)) {
-	var i uint64
-	for start := time.Now(); *duration == 0 && i < count || time.Since(start) < *duration; i++ {
-		r := &round{Rand: rand.New(rand.NewPCG(*seed+i, 0)), t: t, name: fmt.Sprint("seed", *seed+i)}
+// rounds plays its half of count seeds, or as many as fit in -duration.
+func (m mode) rounds(t *testing.T, count uint64, play func(*round)) {
+	i, first := uint64(0), *seed
+	if *duration == 0 {
+		first += m.half * count / 2
+	}
+	for start := time.Now(); *duration == 0 && i < count/2 || time.Since(start) < *duration; i++ {
+		r := &round{Rand: rand.New(rand.NewPCG(first+i, 0)), t: t, name: fmt.Sprint("seed", first+i)}
 		r.play(play)
 	}
 	t.Logf("%d rounds", i)

@@ -38,10 +38,10 @@ func (s *side) keep(slot, fd int) (err error) {
 }
 
 func TestNames(t *testing.T) {
-	everyMode(t, func(t *testing.T, option string, metaFlags []string) {
-		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: metaFlags})
-		first, second, local, users := cluster.Mount(option), cluster.Mount(option), reference(t), startUsers(t)
-		rounds(t, 8, func(r *round) {
+	everyMode(t, func(t *testing.T, m mode) {
+		cluster := tc.Spawn(t, tc.Flags{InMemory: true, Meta: m.metaFlags})
+		first, second, local, users := cluster.Mount(m.option), cluster.Mount(m.option), reference(t), startUsers(t)
+		m.rounds(t, 8, func(r *round) {
 			n := &names{round: r, users: users, mount: newSide(t, first.Dir+"/"+r.name), local: newSide(t, local+"/"+r.name)}
 			for range 600 {
 				n.step()

@@ -33,8 +33,7 @@ type twoMounts func(t *testing.T, a, b string)
 type onCluster func(t *testing.T, cluster *tc.Processes, option string)
 
 func (test onCluster) run(t *testing.T, option string, store stores.Kind) {
-	cluster := tc.Spawn(t, tc.Flags{InMemory: true, Servers: 2, Meta: teststore.Flags(t, store)})
-	cluster.Run("policy", "set", "/", "chunk_size=1MiB")
+	cluster := tc.Spawn(t, tc.Flags{InMemory: true, Servers: 2, ChunkSize: mebibyte, Meta: teststore.Flags(t, store)})
 	test(t, cluster, option)
 }
 

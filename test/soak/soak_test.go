@@ -48,7 +48,7 @@ type links struct {
 	// transport is that of the servers and of package client.
 	transport client.Transport
 	mounts    [2]string
-	// rest is the mean pause between two steps of a chore.
+	// rest is the mean pause between two steps of a chore, and a fifth of the window.
 	rest time.Duration
 	// features must show, beside the common ones.
 	features []feature
@@ -81,7 +81,7 @@ func newSite(t *testing.T, l links) *site {
 	})
 	s.Run("policy", "set", "/", "replicas=2", "chunk_size=1MiB")
 	s.Run("mkdir", "/cloud", "/plain")
-	s.Run("cloud", "add", "/cloud", url, "--endpoint", s.s3.Endpoint, "--window", "2s", "--keep", "3")
+	s.Run("cloud", "add", "/cloud", url, "--endpoint", s.s3.Endpoint, "--window", (5 * l.rest).String(), "--keep", "3")
 	for i, options := range l.mounts {
 		s.mounts = append(s.mounts, s.Mount(options, "near="+tc.Name(i)))
 	}
