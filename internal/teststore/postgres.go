@@ -90,7 +90,7 @@ func StartPostgres(t testing.TB, o PostgresOptions) *Postgres {
 		s.process.Prepare = prepare
 		t.Cleanup(func() {
 			if s.process.Running() {
-				s.Resume()
+				s.signal(syscall.SIGCONT)
 				s.process.Signal(syscall.SIGQUIT)
 				s.process.Wait()
 			}
@@ -186,9 +186,6 @@ func (s *PostgresServer) Kill() {
 
 // Pause stops all the server's processes, and leaves their sockets open.
 func (s *PostgresServer) Pause() { s.signal(syscall.SIGSTOP) }
-
-// Resume ends a pause.
-func (s *PostgresServer) Resume() { s.signal(syscall.SIGCONT) }
 
 // Promote makes a standby the primary.
 func (s *PostgresServer) Promote() {
