@@ -9,6 +9,7 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/prefetch"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -77,7 +78,7 @@ func (f *File) Report(name func() prefetch.Job) {
 
 // AwaitNaming keeps a process that closes the file from exiting before its job has been named.
 func (f *File) AwaitNaming() {
-	if w := f.watch; w != nil && w.reported.Load() && !isClosed(w.named) {
+	if w := f.watch; w != nil && w.reported.Load() && !ready.Closed(w.named) {
 		select {
 		case <-w.named:
 		case <-time.After(namingWait):

@@ -24,6 +24,7 @@ import (
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/pool"
 	"github.com/furrowfs/furrow/internal/prefetch"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -225,17 +226,8 @@ func (m mutex) lock(ctx context.Context) error {
 
 func (m mutex) unlock() { <-m }
 
-func isClosed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
-}
-
 func await(ctx context.Context, done <-chan struct{}) error {
-	if isClosed(done) {
+	if ready.Closed(done) {
 		return nil
 	}
 	select {

@@ -39,7 +39,7 @@ func (w *window) bytes() int64 { return (narrowWindow() + w.extra.Load()/16) * U
 
 // awaitUnit waits for a transfer that a stream cannot go on without.
 func (n *node) awaitUnit(ctx context.Context, attend func(), done <-chan struct{}) error {
-	if isClosed(done) {
+	if ready.Closed(done) {
 		return nil
 	}
 	start := time.Now()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/sums"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
@@ -137,7 +138,7 @@ func (f *File) readAhead(ctx context.Context, p []byte, offset, size int64, gene
 	s.mu.Unlock()
 	served, start := at == end, time.Time{}
 	for _, b := range v.blocks[:v.count] {
-		if start.IsZero() && !isClosed(b.ready) {
+		if start.IsZero() && !ready.Closed(b.ready) {
 			start = time.Now()
 		}
 		diverted, attend := false, b.call.Attend
@@ -154,7 +155,7 @@ func (f *File) readAhead(ctx context.Context, p []byte, offset, size int64, gene
 		served = served && b.offset+int64(b.filled) >= min(end, b.end)
 		// After a failure the reader asks for itself, which may miss the damage,
 		// unless it has already waited out the servers.
-		if !served && !start.IsZero() && isClosed(b.ready) && time.Since(start) > f.node.engine.options.Deadline/2 {
+		if !served && !start.IsZero() && ready.Closed(b.ready) && time.Since(start) > f.node.engine.options.Deadline/2 {
 			err = b.err
 			break
 		}

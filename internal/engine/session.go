@@ -12,6 +12,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/ready"
 	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
@@ -66,7 +67,7 @@ func (s *session) init() {
 
 func (s *session) live() *rpc.Conn {
 	conn := s.conn.Load()
-	if conn == nil || isClosed(conn.Closed()) {
+	if conn == nil || ready.Closed(conn.Closed()) {
 		return nil
 	}
 	return conn

@@ -53,7 +53,7 @@ func (s *Service) cutTails(ctx context.Context, files []id.Ino, own *lease.Clien
 	note := func(ino id.Ino, t *tails, err error) error {
 		mu.Lock()
 		defer mu.Unlock()
-		if err != nil && !errors.Is(err, syscall.ESTALE) {
+		if err != nil && ctx.Err() == nil && !errors.Is(err, syscall.ESTALE) {
 			s.Log.Warn("writes that were never published stay for now", "inode", ino, "error", err)
 			left = append(left, ino)
 		} else if t != nil {
