@@ -45,6 +45,8 @@ type prefetcher struct {
 	demand demand
 	// locating is held, shared, from asking gfmd for chunks until the pool knows of them.
 	locating sync.RWMutex
+	// dropsPutOff belongs to announceDrops.
+	dropsPutOff int
 	// next has the jobs for which a question is under way, each with its latest since.
 	asking sync.Mutex
 	next   map[prefetch.Job]*prefetch.Question
@@ -166,14 +168,19 @@ func (s *Server) tendPrefetcher() {
 	})
 }
 
-// announceDrops waits for another tick while chunks are being located. A drop that
+// announceDrops is put off for a few ticks while chunks are being located. A drop that
 // reached gfmd after it had granted that place anew would erase the hint for the new copy.
 func (s *Server) announceDrops() {
 	p := &s.prefetch
+	const patience = 3
 	if !p.locating.TryLock() {
-		return
+		if p.dropsPutOff++; p.dropsPutOff < patience {
+			return
+		}
+		p.locating.Lock()
 	}
 	defer p.locating.Unlock()
+	p.dropsPutOff = 0
 	q := new(pb.AnnounceRequest)
 	for _, place := range p.pool.TakeDropped() {
 		q.Dropped = append(q.Dropped, &pb.ChunkName{Ino: uint64(place.Ino), Index: uint64(place.Index)})

@@ -109,6 +109,9 @@ func (d *door) dropStranger() {
 func (d *door) enter(p *Peer) (dropped *Peer, err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if p.Gone() {
+		return nil, net.ErrClosed
+	}
 	if d.forget(p); p.class == serverClass {
 		return nil, nil
 	}

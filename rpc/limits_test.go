@@ -131,7 +131,7 @@ func TestWhoGetsIntoAFullServer(t *testing.T) {
 
 func TestAnIdleConnectionMakesWay(t *testing.T) {
 	limitFiles(t, fewFiles)
-	s := startTicking(t, 10*time.Millisecond)
+	s := startTicking(t, 100*time.Millisecond)
 	s.setHook(func(r *Request) { <-r.Context().Done() })
 	token := s.keys.Sign(&pb.Grant{})
 	call := append(append((&header{code: codeBind, message: len(token)}).appendTo(nil), token...),

@@ -38,6 +38,10 @@ func (l *idlers) add(c *Chunk, until time.Time) {
 
 func (l *idlers) oldest() *Chunk { return l.chunks.Front().Value.(*Chunk) }
 
+func (l *idlers) due(now time.Time) bool {
+	return l.chunks.Len() > 0 && !l.oldest().rest.until.After(now)
+}
+
 func (c *Chunk) wake() {
 	if l := c.rest.among; l != nil {
 		l.chunks.Remove(c.rest.element)
@@ -59,7 +63,7 @@ func (s *Store) park(c *Chunk) (closing []*Chunk) {
 	default:
 		s.idle.add(c, now.Add(idleLife))
 	}
-	for s.spent.bytes > maxSpentBytes && !s.spent.oldest().rest.until.After(now) {
+	for s.spent.bytes > maxSpentBytes && s.spent.due(now) {
 		closing = append(closing, s.evict(&s.spent))
 	}
 	for s.idle.chunks.Len()+s.spent.chunks.Len() > maxIdle || s.idle.bytes+s.spent.bytes > maxIdleBytes {
@@ -82,14 +86,15 @@ func (s *Store) evict(from *idlers) *Chunk {
 // Sweep closes the chunks that have long been idle.
 func (s *Store) Sweep() { s.sweep(time.Now()) }
 
-func (s *Store) closeIdle() { s.sweep(time.Now().Add(idleLife)) }
+func (s *Store) closeIdle() { s.sweep(time.Now().Add(2 * idleLife)) }
 
 func (s *Store) sweep(now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, l := range []*idlers{&s.idle, &s.spent} {
-		for l.chunks.Len() > 0 && !l.oldest().rest.until.After(now) {
-			s.evict(l).close()
-		}
+	for s.idle.due(now) {
+		s.evict(&s.idle).close()
+	}
+	for s.spent.due(now.Add(-idleLife)) || s.spent.bytes > maxSpentBytes && s.spent.due(now) {
+		s.evict(&s.spent).close()
 	}
 }

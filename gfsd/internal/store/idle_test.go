@@ -36,6 +36,9 @@ func TestAStreamLeavesFewChunksOpen(t *testing.T) {
 	if open := pass(length); open > few {
 		t.Errorf("%d chunks are open after a stream", open)
 	}
+	if s.sweep(time.Now().Add(idleLife / 2)); len(s.open) == 0 {
+		t.Error("a pause has closed a stream's latest chunks")
+	}
 	if open := pass(sums.BlockSize); open != chunks {
 		t.Errorf("only %d chunks are open after scattered reads", open)
 	}

@@ -130,7 +130,7 @@ func (sp *space) settle(reserved, grown int64) {
 }
 
 // Space returns the room for chunks. Stores that draw on the same free space
-// have the same Device; one with a capacity has its own.
+// have the same Device; one with a capacity below the disk's size has its own.
 func (s *Store) Space() disk.Space {
 	sp := &s.space
 	sp.mu.Lock()
@@ -141,6 +141,8 @@ func (s *Store) Space() disk.Space {
 	h := fnv.New64a()
 	if sp.capacity > 0 {
 		room.Total, room.Free = min(max(sp.capacity-aside, 0), room.Total), min(max(sp.capacity-aside-sp.used, 0), room.Free)
+	}
+	if sp.capacity > 0 && sp.capacity < sp.disk.Total {
 		h.Write(s.Identity())
 	} else {
 		h.Write([]byte(s.state.Boot))

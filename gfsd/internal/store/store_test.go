@@ -42,3 +42,19 @@ func TestAFailedSyncIsNotForgotten(t *testing.T) {
 	}
 	check(t, s.Close())
 }
+
+func TestACapacityBeyondTheDiskIsNoSpaceOfItsOwn(t *testing.T) {
+	for capacity, shared := range map[int64]bool{0: true, 1 << 60: true, 1 << 20: false} {
+		var devices [2]uint64
+		for i := range devices {
+			s, err := Open(Options{Dir: t.TempDir(), FS: faulty.New().FS(), Capacity: capacity})
+			check(t, err)
+			s.state.Boot = "the same"
+			devices[i] = s.Space().Device
+			check(t, s.Close())
+		}
+		if (devices[0] == devices[1]) != shared {
+			t.Errorf("with a capacity of %d, two stores on one disk have the devices %v", capacity, devices)
+		}
+	}
+}
