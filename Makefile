@@ -41,8 +41,8 @@ $(BENCHES) figures:
 	@$(MAKE) --no-print-directory build >&2
 	@exec scripts/bench/$(@:bench-%=%).py $(ARGS)
 
-# Its linters include go vet's.
 lint: $(TOOLS)/golangci-lint
+	go vet -tags rdma ./...
 	$(TOOLS)/golangci-lint run ./...
 
 # From the top, because the names of .proto files must be unique in a program, and
