@@ -170,7 +170,7 @@ func (s *Server) open(ctx context.Context) (err error) {
 	if s.history, err = history.Begin(ctx, s.db, s.fleet.Run); err != nil {
 		return err
 	}
-	if s.leases, err = lease.Load(ctx, s.db, s.cluster.GrantKeys, c.Timers.ClientLease, s.fleet.Revoke, c.Log); err != nil {
+	if s.leases, err = lease.Load(ctx, s.db, s.cluster.GrantKeys, c.Timers, s.fleet.Revoke, c.Log); err != nil {
 		return err
 	}
 	s.layouts = layout.New(layout.Options{

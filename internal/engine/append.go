@@ -73,7 +73,7 @@ func (n *node) acquireToken(ctx context.Context) error {
 		return nil
 	}
 	e, asked := n.engine, time.Now()
-	return n.through(true, func(handle uint64) error {
+	err := n.through(true, func(handle uint64) error {
 		return e.waiting(ctx, func() error {
 			_, err := call(ctx, e, rpc.AcquireToken, &pb.TokenRequest{Handle: handle, Published: published}, func(reply *pb.AttrReply) {
 				a := e.attrs.merge(cachedAttr{reply.Attr, asked})
@@ -85,6 +85,13 @@ func (n *node) acquireToken(ctx context.Context) error {
 			return err
 		})
 	})
+	// gfmd may still take this client for one that stands still, so a write must ask it first.
+	if err != nil && published {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		clear(n.layouts)
+	}
+	return err
 }
 
 // waiting runs a call that gfmd may hold for a while.

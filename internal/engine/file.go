@@ -184,7 +184,7 @@ func (f *File) Close(ctx context.Context) error {
 func (f *File) TryClose() (closed bool, err error) {
 	n := f.node
 	n.mu.Lock()
-	idle := len(f.owners) == 0 && (!f.writable || n.mtime == 0 && !n.tails && len(n.flying) == 0 && time.Since(n.checked) < recentCheck/2)
+	idle := len(f.owners) == 0 && (!f.writable || n.mtime == 0 && len(n.tails) == 0 && len(n.flying) == 0 && time.Since(n.checked) < recentCheck/2)
 	if n.mu.Unlock(); !idle {
 		return false, nil
 	}

@@ -51,6 +51,9 @@ func (f *File) PublishAround(ctx context.Context, offset int64) (bool, error) {
 	return n.publishProgress(ctx)
 }
 
+// Tails returns how many chunks are still to be cut.
+func (f *File) Tails() int { return len(f.node.dueTails()) }
+
 // HoldBackground keeps the background from publishing.
 func (f *File) HoldBackground() { f.node.tending.Store(true) }
 

@@ -71,8 +71,9 @@ type node struct {
 	failures   uint64
 	failure    error
 	failedFrom int64
-	// tails says that a write which failed may have left bytes past the end of a chunk.
-	tails bool
+	// tails has the chunks past whose end a failed write may have left bytes, each
+	// with the tries that remain to have them cut.
+	tails map[id.Index]int
 	// gaveUp, guarded by order, is when a flush last failed, with refusal.
 	gaveUp  time.Time
 	refusal error

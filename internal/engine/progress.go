@@ -40,7 +40,7 @@ func (n *node) publishProgress(ctx context.Context) (bool, error) {
 	if n.mu.Unlock(); q == nil {
 		return false, nil
 	}
-	if err := n.send(ctx, q); err != nil {
+	if _, err := n.send(ctx, q); err != nil {
 		return true, err
 	}
 	n.mu.Lock()

@@ -106,26 +106,6 @@ func (n *node) publish(ctx context.Context, level assurance, minSize int64) erro
 	return n.cutTails(ctx)
 }
 
-// cutTails has gfmd cut off what failed writes have left, before the file can grow
-// over it. That takes a call of its own, as no extent can be repeated after it.
-func (n *node) cutTails(ctx context.Context) error {
-	n.mu.Lock()
-	due := n.tails && n.isWritten()
-	if n.mu.Unlock(); !due {
-		return nil
-	}
-	if err := n.fetching.lock(ctx); err != nil {
-		return err
-	}
-	defer n.fetching.unlock()
-	err := n.send(ctx, &pb.PublishRequest{CutTails: true})
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.tails = err != nil
-	clear(n.layouts) // a call that failed may still have been made
-	return err
-}
-
 func (n *node) publishExtents(ctx context.Context, level assurance, minSize int64) error {
 	if err := n.drain(ctx, 0, never); err != nil {
 		return err
@@ -142,7 +122,7 @@ func (n *node) publishExtents(ctx context.Context, level assurance, minSize int6
 	for first := true; first || len(all) > 0; first = false {
 		q.Extents, q.Sync = all[:min(len(all), extentsAtOnce)], level == synced && first
 		all = all[len(q.Extents):]
-		if err := n.withToken(ctx, func() error { return n.send(ctx, q) }); err != nil {
+		if err := n.withToken(ctx, func() error { _, err := n.send(ctx, q); return err }); err != nil {
 			if !interrupted(err) && (q.Mtime != nil || len(q.Extents) > 0) {
 				n.discard(err)
 			}
@@ -171,7 +151,10 @@ func (n *node) unpublished(level assurance, minSize int64) *pb.PublishRequest {
 	check := level == synced || level == checked && (n.mtime != 0 || time.Since(n.checked) > recentCheck)
 	for index, x := range n.extents {
 		// What follows a write that failed would show that write as a hole.
-		x.length = int(max(min(int64(x.length), n.failedFrom-n.start(index)), 0))
+		if sound := max(n.failedFrom-n.start(index), 0); int64(x.length) > sound {
+			x.length = int(sound)
+			n.noteTail(index)
+		}
 		if x.length > 0 || x.punched || check {
 			q.Extents = append(q.Extents, x.encode(index, x.length))
 		}
@@ -197,16 +180,16 @@ func (x *extent) encode(index id.Index, length int) *pb.Extent {
 func byIndex(a, b *pb.Extent) int { return cmp.Compare(a.Index, b.Index) }
 
 // send makes one publication. The caller holds order and fetching.
-func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
+func (n *node) send(ctx context.Context, q *pb.PublishRequest) (*pb.PublishReply, error) {
 	var reply *pb.PublishReply
 	asked := time.Now()
-	err := n.through(q.Mtime != nil || q.MinSize > 0 || q.CutTails, func(handle uint64) (err error) {
+	err := n.through(q.Mtime != nil || q.MinSize > 0 || len(q.CutTails) > 0, func(handle uint64) (err error) {
 		q.Handle = handle
 		reply, err = call(ctx, n.engine, rpc.Publish, q, nil)
 		return err
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	a := n.engine.attrs.merge(cachedAttr{reply.Attr, asked})
 	n.mu.Lock()
@@ -230,7 +213,7 @@ func (n *node) send(ctx context.Context, q *pb.PublishRequest) error {
 	}
 	n.adopt(a)
 	n.room = reply.Room
-	return nil
+	return reply, nil
 }
 
 // discard forgets writes that could not be published, and fails their writers.
@@ -238,6 +221,11 @@ func (n *node) discard(cause error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.fail(cause, 0)
+	for index, x := range n.extents {
+		if x.length > 0 {
+			n.noteTail(index)
+		}
+	}
 	n.extents, n.end, n.mtime, n.grown, n.failedFrom = nil, 0, 0, 0, never
 	clear(n.layouts)
 }

@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"syscall"
@@ -42,7 +43,10 @@ func TestWhatADeadWriterHasNotPublishedNeverShows(t *testing.T) {
 func deadWriter(t *testing.T, restart bool) {
 	const size = 30_000
 	ctx, me, old, stray := t.Context(), engine.Process(), tc.Bytes(1, 5000), tc.Bytes(2, 9000)
-	c := tc.Start(t, tc.Options{Servers: 2, Meta: func(c *gfmd.Config) { c.Timers.ClientLease = 3 * time.Second }})
+	c := tc.Start(t, tc.Options{Servers: 2, Meta: func(c *gfmd.Config) {
+		// The cut has one server lease, which must do on a busy machine.
+		c.Timers.ClientLease, c.Timers.ServerLease = 3*time.Second, 5*time.Second
+	}})
 	c.SetPolicy("/", &pb.PolicyRequest{Replicas: new(uint32(2))})
 	dying, heir, bystander := c.Engine(), c.Engine(), c.Engine()
 	dead, next, want := map[string]*engine.File{}, map[string]*engine.File{}, map[string][]byte{}
@@ -127,4 +131,38 @@ func TestWhatAFailedWriteHasLeftNeverShows(t *testing.T) {
 		tc.Same(t, name, got[:tc.Must(f.ReadAt(ctx, got, from))(t)], make([]byte, size-from))
 		tc.Check(t, f.Close(ctx))
 	}
+}
+
+func TestATailThatCannotBeCutHoldsUpNeitherWritesNorOtherChunks(t *testing.T) {
+	t.Parallel()
+	const chunk = 1 << 20
+	ctx, c := t.Context(), tc.Start(t, tc.Options{})
+	c.SetPolicy("/", &pb.PolicyRequest{ChunkSize: new(uint32(chunk))})
+	f, stuck, admin := openDirect(t, c.Engine(), "f"), openDirect(t, c.Engine(), "f"), c.Admin()
+	for _, offset := range []int64{0, chunk} {
+		tc.Must(f.WriteAt(ctx, tc.Bytes(1, 5000), offset))(t)
+	}
+	tc.Check(t, f.Flush(ctx))
+	stuck.KeepToken()
+	tc.Must(stuck.WriteAt(ctx, []byte("live"), chunk+400_000))(t)
+	before := admin.Chunks("f")
+	tc.Flip(t, admin.File("s0", before[1]), tc.DataOffset+4500)
+	if n, err := f.WriteAt(ctx, tc.Bytes(2, 300_000), chunk+5000); n != 0 || !errors.Is(err, syscall.EIO) {
+		t.Fatalf("the write gives %d, %v", n, err)
+	}
+	// gfmd reports that the first try has failed, and the caller gives up on the second.
+	tc.Must(f.WriteAt(ctx, []byte{1}, 0))(t)
+	tc.Equal(t, "tails after one try", f.Tails(), 1)
+	tc.Eventually(t, "the tail is given up", func() bool {
+		short, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
+		defer cancel()
+		_, err := f.WriteAt(short, []byte{1}, 0)
+		return err == nil
+	})
+	tc.Equal(t, "the other chunk's epoch", admin.Chunks("f")[0].Epoch, before[0].Epoch)
+	tc.Check(t, stuck.Close(ctx))
+	tc.Check(t, f.Close(ctx))
+	got := make([]byte, 4)
+	tc.Must(openDirect(t, c.Engine(), "f").ReadAt(ctx, got, chunk+400_000))(t)
+	tc.Same(t, "the live writer's bytes", got, []byte("live"))
 }

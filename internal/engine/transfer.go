@@ -148,7 +148,7 @@ func (n *node) changePiece(ctx context.Context, offset int64, count int, send se
 	if err != nil && sent {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		n.tails = true
+		n.noteTail(index)
 	}
 	return r, err
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/furrowfs/furrow/internal/fault"
+	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pool"
 	"github.com/furrowfs/furrow/internal/sums"
 	"github.com/furrowfs/furrow/rpc"
@@ -149,7 +150,7 @@ func (f *File) admit(ctx context.Context, offset int64, count int) (int, error) 
 	}
 	count = int(min(int64(count), MaxSize-offset))
 	n.mu.Lock()
-	troubled, limited := n.lost != nil || n.failures != f.failures || n.failedFrom != never || n.tails, n.room != nil
+	troubled, limited := n.lost != nil || n.failures != f.failures || n.failedFrom != never || len(n.tails) > 0, n.room != nil
 	n.mu.Unlock()
 	if troubled {
 		if err := f.failed(); err != nil {
@@ -346,7 +347,8 @@ func (n *node) fail(err error, offset int64) {
 		n.engine.options.Log.Error("a write failed", "inode", n.ino, "error", err)
 	}
 	n.failures, n.failure, n.failedFrom = n.failures+1, err, min(n.failedFrom, offset)
-	n.tails = true
+	index, _ := n.locate(offset)
+	n.noteTail(index)
 	n.generation++
 }
 
@@ -382,7 +384,7 @@ func (n *node) direct(ctx context.Context, t *turn, p pieces, send func(from, to
 			n.record(r)
 		} else if r.layout != nil {
 			n.busy.Add(-1)
-			n.tails = true
+			n.noteTail(id.Index(r.layout.Index))
 		}
 	}
 	n.generation++

@@ -2291,9 +2291,9 @@ type PublishRequest struct {
 	Sync bool `protobuf:"varint,4,opt,name=sync,proto3" json:"sync,omitempty"`
 	// Grow the file to at least this size, for fallocate.
 	MinSize int64 `protobuf:"varint,5,opt,name=min_size,json=minSize,proto3" json:"min_size,omitempty"`
-	// The client has published all that it will, and a write that failed may have
-	// left more on the servers. That is to be cut off.
-	CutTails      bool `protobuf:"varint,15,opt,name=cut_tails,json=cutTails,proto3" json:"cut_tails,omitempty"`
+	// The client has published all that it will, and writes that failed may have
+	// left more in the chunks at these indexes. That is to be cut off.
+	CutTails      []uint64 `protobuf:"varint,15,rep,packed,name=cut_tails,json=cutTails,proto3" json:"cut_tails,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2363,11 +2363,11 @@ func (x *PublishRequest) GetMinSize() int64 {
 	return 0
 }
 
-func (x *PublishRequest) GetCutTails() bool {
+func (x *PublishRequest) GetCutTails() []uint64 {
 	if x != nil {
 		return x.CutTails
 	}
-	return false
+	return nil
 }
 
 type PublishReply struct {
@@ -2375,8 +2375,10 @@ type PublishReply struct {
 	Attr             *Attr                  `protobuf:"bytes,1,opt,name=attr,proto3" json:"attr,omitempty"`
 	PriorDataVersion uint64                 `protobuf:"varint,2,opt,name=prior_data_version,json=priorDataVersion,proto3" json:"prior_data_version,omitempty"`
 	Room             *int64                 `protobuf:"varint,3,opt,name=room,proto3,oneof" json:"room,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// Not all of cut_tails could be cut.
+	TailsLeft     bool `protobuf:"varint,4,opt,name=tails_left,json=tailsLeft,proto3" json:"tails_left,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PublishReply) Reset() {
@@ -2428,6 +2430,13 @@ func (x *PublishReply) GetRoom() int64 {
 		return *x.Room
 	}
 	return 0
+}
+
+func (x *PublishReply) GetTailsLeft() bool {
+	if x != nil {
+		return x.TailsLeft
+	}
+	return false
 }
 
 type Lock struct {
@@ -3305,12 +3314,14 @@ const file_internal_pb_meta_proto_rawDesc = "" +
 	"\x05mtime\x18\x03 \x01(\x10H\x00R\x05mtime\x88\x01\x01\x12\x12\n" +
 	"\x04sync\x18\x04 \x01(\bR\x04sync\x12\x19\n" +
 	"\bmin_size\x18\x05 \x01(\x03R\aminSize\x12\x1b\n" +
-	"\tcut_tails\x18\x0f \x01(\bR\bcutTailsB\b\n" +
-	"\x06_mtime\"\x80\x01\n" +
+	"\tcut_tails\x18\x0f \x03(\x04R\bcutTailsB\b\n" +
+	"\x06_mtime\"\x9f\x01\n" +
 	"\fPublishReply\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12,\n" +
 	"\x12prior_data_version\x18\x02 \x01(\x04R\x10priorDataVersion\x12\x17\n" +
-	"\x04room\x18\x03 \x01(\x03H\x00R\x04room\x88\x01\x01B\a\n" +
+	"\x04room\x18\x03 \x01(\x03H\x00R\x04room\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"tails_left\x18\x04 \x01(\bR\ttailsLeftB\a\n" +
 	"\x05_room\"\x94\x01\n" +
 	"\x04Lock\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\x04R\x05owner\x12$\n" +

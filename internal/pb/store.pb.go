@@ -278,8 +278,8 @@ type InodeRecord struct {
 	// It is being freed without ever having had a name.
 	NeverNamed bool `protobuf:"varint,14,opt,name=never_named,json=neverNamed,proto3" json:"never_named,omitempty"`
 	// Chunks may reach past the size, with writes that were never published.
-	Overhang      bool     `protobuf:"varint,15,opt,name=overhang,proto3" json:"overhang,omitempty"`
-	Forfeit       *Forfeit `protobuf:"bytes,16,opt,name=forfeit,proto3" json:"forfeit,omitempty"`
+	Overhang      bool       `protobuf:"varint,15,opt,name=overhang,proto3" json:"overhang,omitempty"`
+	Forfeits      []*Forfeit `protobuf:"bytes,16,rep,name=forfeits,proto3" json:"forfeits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -419,20 +419,21 @@ func (x *InodeRecord) GetOverhang() bool {
 	return false
 }
 
-func (x *InodeRecord) GetForfeit() *Forfeit {
+func (x *InodeRecord) GetForfeits() []*Forfeit {
 	if x != nil {
-		return x.Forfeit
+		return x.Forfeits
 	}
 	return nil
 }
 
-// Forfeit names the chunks that were dropped with unpublished writes in them:
-// those from an index on that were made before.
+// Forfeit names a place whose chunk was dropped with unpublished writes in it.
 type Forfeit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	From  uint64                 `protobuf:"varint,1,opt,name=from,proto3" json:"from,omitempty"`
-	// What ChunkRecord.cuts starts at from now on; above that of any earlier chunk.
-	Cuts          uint64 `protobuf:"varint,2,opt,name=cuts,proto3" json:"cuts,omitempty"`
+	Index uint64                 `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"`
+	// What ChunkRecord.cuts starts at there; above that of any earlier chunk.
+	Cuts uint64 `protobuf:"varint,2,opt,name=cuts,proto3" json:"cuts,omitempty"`
+	// So were all chunks at higher indexes.
+	Onwards       bool `protobuf:"varint,3,opt,name=onwards,proto3" json:"onwards,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -467,9 +468,9 @@ func (*Forfeit) Descriptor() ([]byte, []int) {
 	return file_internal_pb_store_proto_rawDescGZIP(), []int{5}
 }
 
-func (x *Forfeit) GetFrom() uint64 {
+func (x *Forfeit) GetIndex() uint64 {
 	if x != nil {
-		return x.From
+		return x.Index
 	}
 	return 0
 }
@@ -479,6 +480,13 @@ func (x *Forfeit) GetCuts() uint64 {
 		return x.Cuts
 	}
 	return 0
+}
+
+func (x *Forfeit) GetOnwards() bool {
+	if x != nil {
+		return x.Onwards
+	}
+	return false
 }
 
 // ParentsRecord is one bucket of the names that an InodeRecord has no room for.
@@ -1403,7 +1411,7 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\x04next\x18\x01 \x01(\x04R\x04next\"2\n" +
 	"\x06Parent\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x16\n" +
-	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\x8a\x04\n" +
+	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\"\x8c\x04\n" +
 	"\vInodeRecord\x12 \n" +
 	"\x04attr\x18\x01 \x01(\v2\f.furrow.AttrR\x04attr\x12(\n" +
 	"\aparents\x18\x02 \x03(\v2\x0e.furrow.ParentR\aparents\x12\x12\n" +
@@ -1424,12 +1432,13 @@ const file_internal_pb_store_proto_rawDesc = "" +
 	"\fmore_parents\x18\r \x01(\rR\vmoreParents\x12\x1f\n" +
 	"\vnever_named\x18\x0e \x01(\bR\n" +
 	"neverNamed\x12\x1a\n" +
-	"\boverhang\x18\x0f \x01(\bR\boverhang\x12)\n" +
-	"\aforfeit\x18\x10 \x01(\v2\x0f.furrow.ForfeitR\aforfeitB\x06\n" +
-	"\x04_cut\"1\n" +
-	"\aForfeit\x12\x12\n" +
-	"\x04from\x18\x01 \x01(\x04R\x04from\x12\x12\n" +
-	"\x04cuts\x18\x02 \x01(\x04R\x04cuts\"9\n" +
+	"\boverhang\x18\x0f \x01(\bR\boverhang\x12+\n" +
+	"\bforfeits\x18\x10 \x03(\v2\x0f.furrow.ForfeitR\bforfeitsB\x06\n" +
+	"\x04_cut\"M\n" +
+	"\aForfeit\x12\x14\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x12\n" +
+	"\x04cuts\x18\x02 \x01(\x04R\x04cuts\x12\x18\n" +
+	"\aonwards\x18\x03 \x01(\bR\aonwards\"9\n" +
 	"\rParentsRecord\x12(\n" +
 	"\aparents\x18\x01 \x03(\v2\x0e.furrow.ParentR\aparents\"_\n" +
 	"\vEntryRecord\x12\x10\n" +
@@ -1552,7 +1561,7 @@ var file_internal_pb_store_proto_depIdxs = []int32{
 	21, // 3: furrow.InodeRecord.attr:type_name -> furrow.Attr
 	3,  // 4: furrow.InodeRecord.parents:type_name -> furrow.Parent
 	22, // 5: furrow.InodeRecord.policy:type_name -> furrow.Policy
-	5,  // 6: furrow.InodeRecord.forfeit:type_name -> furrow.Forfeit
+	5,  // 6: furrow.InodeRecord.forfeits:type_name -> furrow.Forfeit
 	3,  // 7: furrow.ParentsRecord.parents:type_name -> furrow.Parent
 	18, // 8: furrow.XattrsRecord.xattrs:type_name -> furrow.XattrsRecord.Xattr
 	23, // 9: furrow.Replica.restarts:type_name -> furrow.Restarts

@@ -59,8 +59,8 @@ type Cluster struct {
 	// ServerLease is how long a gfsd serves after a heartbeat. It sends five
 	// in that time.
 	ServerLease time.Duration
-	// ClientLease is how long opens and locks outlive a silent client. It is
-	// also the longest grace period after gfmd starts.
+	// ClientLease is how long opens and locks outlive a silent client. The grace
+	// period after gfmd starts ends as they do: at most one ServerLease later.
 	ClientLease time.Duration
 	// GrantLife bounds the age of a grant; each lasts at least half of it.
 	GrantLife time.Duration

@@ -21,16 +21,11 @@ import (
 // maxGaps bounds the holes of a sparse file that are made gaps for want of knowing better.
 const maxGaps = 1 << 16
 
-// freedKey has a pb.CounterRecord that is above every inode which was freed in a later run
-// than it was made in. A file that a restored store has lost since is thus below it, and
-// one that the store has never known is not.
-const freedKey record.Key = "#freed"
-
 // noteFreed comes before the freeing of files, of which this is the highest from an earlier run.
 func (s *Service) noteFreed(ctx context.Context, highest id.Ino) error {
 	return s.DB.Run(ctx, func(tx *record.Tx) error {
 		if !mayBeFreed(tx, highest) {
-			tx.Put(freedKey, &pb.CounterRecord{Next: uint64(highest) + 1})
+			tx.Put(record.FreedKey, &pb.CounterRecord{Next: uint64(highest) + 1})
 		}
 		return nil
 	})
@@ -38,7 +33,7 @@ func (s *Service) noteFreed(ctx context.Context, highest id.Ino) error {
 
 func mayBeFreed(tx *record.Tx, ino id.Ino) bool {
 	freed := new(pb.CounterRecord)
-	tx.Get(freedKey, freed)
+	tx.Get(record.FreedKey, freed)
 	return uint64(ino) < freed.Next
 }
 

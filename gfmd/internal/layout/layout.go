@@ -110,7 +110,7 @@ func (s *Service) Locked(ctx context.Context, ino id.Ino, do func(*record.Inode)
 			err = errArriving
 		}
 		if err == nil && n.Overhang && !s.Leases.IsWritten(ino, nil) {
-			n, _, err = s.cutOverhang(ctx, n)
+			n, err = s.cutOverhang(ctx, n)
 		}
 		if err != nil {
 			return err

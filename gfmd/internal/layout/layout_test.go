@@ -18,13 +18,15 @@ import (
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv/pebblekv"
 	"github.com/furrowfs/furrow/internal/pb"
-	"github.com/furrowfs/furrow/rpc"
+	"github.com/furrowfs/furrow/internal/timing"
 )
 
 const (
 	file      id.Ino = 7
 	chunkSize        = 1 << 20
 )
+
+var keys = auth.Keys{{Secret: []byte("secret")}}
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -45,7 +47,7 @@ func withFile(t *testing.T, change func(*record.Tx, *record.Inode)) *Service {
 	check(t, err)
 	db := record.DB{DB: txn.New(store, 1<<20)}
 	t.Cleanup(func() { store.Close() })
-	leases, err := lease.Load(t.Context(), db, auth.Keys{{Secret: []byte("secret")}}, time.Minute, nil, log)
+	leases, err := lease.Load(t.Context(), db, keys, timing.Default(), nil, log)
 	check(t, err)
 	check(t, db.Run(t.Context(), func(tx *record.Tx) error {
 		n := tx.Add(&pb.InodeRecord{Attr: &pb.Attr{Ino: uint64(file), Mode: syscall.S_IFREG, ChunkSize: chunkSize}})
@@ -90,7 +92,7 @@ func TestAWriterHearsThatItsOverhangWasCut(t *testing.T) {
 					t.Errorf("size %d, chunk %d: lost %v, %v", size, index, lost, err)
 				}
 			}
-			if isForfeit(n, nil, &pb.Extent{Index: 1, Length: 1, Cuts: n.Forfeit.GetCuts()}) {
+			if isForfeit(n, nil, &pb.Extent{Index: 1, Length: 1, Cuts: holeCuts(n, 1)}) {
 				t.Error("a later chunk that is truncated away counts as lost")
 			}
 			return nil
@@ -100,15 +102,8 @@ func TestAWriterHearsThatItsOverhangWasCut(t *testing.T) {
 
 func TestAnOverhangGoesAlthoughTheFileStaysOpen(t *testing.T) {
 	ctx, s := t.Context(), withFile(t, func(_ *record.Tx, n *record.Inode) { n.Attr.Size, n.Overhang = chunkSize, true })
-	peer := &rpc.Peer{Client: 1}
-	_, err := s.Leases.Attach(ctx, peer, new(pb.AttachRequest))
-	check(t, err)
-	writer, err := s.Leases.Client(peer)
-	check(t, err)
-	_, err = s.Leases.Open(writer, 1, file, true, true)
-	check(t, err)
-	left := s.cutTails(ctx, []id.Ino{file}, writer)
-	if c, err := s.Load(ctx, record.Place{Ino: file, Index: 1}); err != nil || c.ChunkRecord != nil || left != nil {
+	check(t, s.cutTails(ctx, file, nil, writer(t, s, 1, file)))
+	if c, err := s.Load(ctx, record.Place{Ino: file, Index: 1}); err != nil || c.ChunkRecord != nil {
 		t.Fatalf("the chunk is still there: %v", err)
 	}
 }

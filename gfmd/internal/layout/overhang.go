@@ -2,6 +2,7 @@ package layout
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/furrowfs/furrow/gfmd/internal/record"
@@ -25,18 +26,18 @@ func noteOverhang(tx *record.Tx, c *Chunk) {
 	}
 }
 
-// cutOverhang cuts a file's chunks to its size, and returns the unsealed ones among them.
-// The caller holds the file's lock, and nobody has writes to publish.
-func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (_ *record.Inode, unsealed []*Chunk, err error) {
+// cutOverhang cuts a file's chunks to its size. The caller holds the file's lock, and
+// nobody has writes to publish, or a grant to make more there.
+func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (*record.Inode, error) {
 	ino, size := n.Ino(), n.Attr.Size
 	page, err := s.beyond(ctx, n, size)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	err = s.DB.Run(ctx, func(tx *record.Tx) error {
 		n, err := tx.Inode(ino)
 		// A tree that is being restored has no writers, and no journal for the cut.
-		if unsealed = nil; err != nil || tx.Journal(n).GetReadOnly() {
+		if err != nil || tx.Journal(n).GetReadOnly() {
 			return err
 		}
 		n.Overhang = false
@@ -45,21 +46,22 @@ func (s *Service) cutOverhang(ctx context.Context, n *record.Inode) (_ *record.I
 			at := record.PlaceOf(pair.Key)
 			return overhangs(n, at, tx.Chunk(at))
 		}) {
-			unsealed = forfeitOverhang(tx, n, page)
-			unsealed = append(unsealed, cut(tx, n, size, page)...)
+			if err := forfeitOverhang(tx, n, page); err != nil {
+				return err
+			}
+			cut(tx, n, size, page)
 		}
 		return nil
 	})
-	if err != nil {
-		return nil, nil, err
+	if err != nil && !errors.Is(err, errManyForfeits) {
+		return nil, err
 	}
-	n, dropped, err := s.finishCut(ctx, ino)
-	return n, append(unsealed, dropped...), err
+	n, _, err = s.finishCut(ctx, ino)
+	return n, err
 }
 
-// forfeitOverhang comes before the cut of a page of chunks. It returns the one that the
-// file ends in, if that is unsealed.
-func forfeitOverhang(tx *record.Tx, n *record.Inode, page []kv.Pair) (unsealed []*Chunk) {
+// forfeitOverhang comes before the cut of a page of chunks.
+func forfeitOverhang(tx *record.Tx, n *record.Inode, page []kv.Pair) error {
 	chunkSize := int64(n.Attr.ChunkSize)
 	from, most := id.Index((n.Attr.Size+chunkSize-1)/chunkSize), uint64(0)
 	for _, pair := range page {
@@ -70,11 +72,8 @@ func forfeitOverhang(tx *record.Tx, n *record.Inode, page []kv.Pair) (unsealed [
 			most = max(most, c.Cuts)
 		case !c.Sealed || overhangs(n, at, c):
 			c.Cuts = pb.Forfeiting(c.Cuts)
-			if tx.Put(at.Under(record.Chunks), c); !c.Sealed {
-				unsealed = append(unsealed, &Chunk{Place: at, ChunkRecord: c})
-			}
+			tx.Put(at.Under(record.Chunks), c)
 		}
 	}
-	forfeitFrom(n, from, most)
-	return unsealed
+	return forfeit(tx, n, &pb.Forfeit{Index: uint64(from), Cuts: most, Onwards: true})
 }

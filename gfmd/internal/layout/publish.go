@@ -22,7 +22,7 @@ var errLost = fault.New(syscall.EIO, "a file server lost power, or failed to syn
 
 // Publish makes what a client has written part of the file. It may be repeated.
 func (s *Service) Publish(ctx context.Context, client *lease.Client, claims *pb.Claims, q *pb.PublishRequest) (*pb.PublishReply, error) {
-	changes := q.CutTails || q.Mtime != nil || q.MinSize > 0 || slices.ContainsFunc(q.Extents, func(e *pb.Extent) bool { return e.Length > 0 || e.Punched })
+	changes := len(q.CutTails) > 0 || q.Mtime != nil || q.MinSize > 0 || slices.ContainsFunc(q.Extents, func(e *pb.Extent) bool { return e.Length > 0 || e.Punched })
 	ino, err := s.Leases.Handle(client, q.Handle, changes)
 	if err == nil && q.Sync {
 		err = s.sync(ctx, ino)
@@ -30,10 +30,10 @@ func (s *Service) Publish(ctx context.Context, client *lease.Client, claims *pb.
 	if err != nil {
 		return nil, err
 	}
-	if q.CutTails {
-		s.cutTails(ctx, []id.Ino{ino}, client)
-	}
 	p := &publication{PublishRequest: q, ino: ino, claims: claims, reply: new(pb.PublishReply)}
+	if len(q.CutTails) > 0 {
+		p.reply.TailsLeft = !s.cutFailed(ctx, client, ino, q.CutTails)
+	}
 	err = s.Locked(ctx, ino, func(n *record.Inode) error {
 		p.reply.PriorDataVersion = n.Attr.DataVersion
 		extents, lost, err := s.vet(ctx, client, n, q)

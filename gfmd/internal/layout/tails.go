@@ -1,8 +1,10 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -22,11 +24,16 @@ import (
 // failed write has left must go: it would show where zeros had been, or belong. Nothing
 // tells its bytes from those of other writers, so these publish theirs first.
 
+// longestPause bounds how long a file's writers are kept waiting for one cut.
+const longestPause = timing.Silence
+
 // tails is one file's.
 type tails struct {
 	ino id.Ino
 	// stored is how long the copies are, by index; math.MaxUint32 if no server says.
 	stored map[id.Index]uint32
+	// full are the chunks that have no room for one.
+	full []id.Index
 }
 
 // deserted implements lease.Deserted.
@@ -42,75 +49,124 @@ func (s *Service) deserted(ctx context.Context, files []id.Ino, unknown bool) (l
 		})
 	}
 	slices.Sort(files)
-	return s.cutTails(ctx, slices.Compact(files), nil)
-}
-
-// cutTails returns the files whose tails stay, as when a writer is unable to publish.
-// own, if set, has published all, and waits.
-func (s *Service) cutTails(ctx context.Context, files []id.Ino, own *lease.Client) (left []id.Ino) {
 	var mu sync.Mutex
-	var found []*tails
-	note := func(ino id.Ino, t *tails, err error) error {
+	_ = inParallel(slices.Compact(files), func(ino id.Ino) error {
+		indexes, err := s.unsealedFrom(ctx, record.Place{Ino: ino})
+		if err == nil {
+			err = s.cutTails(ctx, ino, indexes, nil)
+		}
+		if err == nil || errors.Is(err, syscall.ESTALE) {
+			return nil
+		}
+		if ctx.Err() == nil {
+			s.warnOfTails(ino, err)
+		}
 		mu.Lock()
 		defer mu.Unlock()
-		if err != nil && ctx.Err() == nil && !errors.Is(err, syscall.ESTALE) {
-			s.Log.Warn("writes that were never published stay for now", "inode", ino, "error", err)
-			left = append(left, ino)
-		} else if t != nil {
-			found = append(found, t)
-		}
+		left = append(left, ino)
 		return nil
-	}
-	_ = inParallel(files, func(ino id.Ino) error {
-		t, err := s.findTails(ctx, ino)
-		return note(ino, t, err)
 	})
-	patience := time.Now().Add(timing.Poll)
-	_ = inParallel(found, func(t *tails) error { return note(t.ino, nil, s.cutWhenPaused(ctx, t, own, patience)) })
 	return left
 }
 
-// findTails returns nil if there is nothing to cut. It also makes the copies equal, of
-// which a write that was broken off may have reached only some.
-func (s *Service) findTails(ctx context.Context, ino id.Ino) (found *tails, err error) {
-	err = s.Locked(ctx, ino, func(n *record.Inode) error {
-		t := &tails{ino: ino, stored: map[id.Index]uint32{}}
-		err := s.DB.Each(ctx, record.Under(record.Unsealed, ino), func(page []kv.Pair) error {
-			for _, pair := range page {
-				c, err := s.Load(ctx, record.PlaceOf(pair.Key))
-				switch {
-				case err != nil:
-					return err
-				case c.ChunkRecord == nil || c.Sealed:
-				case s.settle(ctx, c, Plan{}) != nil:
-					t.stored[c.Index] = math.MaxUint32
-				case c.stored > c.Length:
-					t.stored[c.Index] = c.stored
-				}
+// cutFailed reports whether it has cut what a client's failed writes have left in some chunks.
+func (s *Service) cutFailed(ctx context.Context, client *lease.Client, ino id.Ino, chunks []uint64) bool {
+	ctx, cancel := context.WithTimeout(ctx, longestPause)
+	defer cancel()
+	var indexes []id.Index
+	for _, index := range chunks {
+		indexes = append(indexes, id.Index(index))
+	}
+	err := s.cutTails(ctx, ino, indexes, client)
+	if err != nil {
+		s.warnOfTails(ino, err)
+	}
+	return err == nil
+}
+
+func (s *Service) warnOfTails(ino id.Ino, err error) {
+	s.Log.Warn("writes that were never published stay for now", "inode", ino, "error", err)
+}
+
+// unsealedFrom returns the indexes of a file's unsealed chunks, from a place on.
+func (s *Service) unsealedFrom(ctx context.Context, from record.Place) (indexes []id.Index, err error) {
+	err = s.DB.Each(ctx, record.Under(record.Unsealed, from.Ino), func(page []kv.Pair) error {
+		for _, pair := range page {
+			if index := record.PlaceOf(pair.Key).Index; index >= from.Index {
+				indexes = append(indexes, index)
 			}
-			return nil
-		})
-		if len(t.stored) > 0 || n.Overhang {
-			found = t
 		}
-		return err
+		return nil
 	})
-	return found, err
+	return indexes, err
+}
+
+// cutTails cuts those of some chunks, and the file's overhang. It also makes their copies
+// equal, of which a write that was broken off may have reached only some. ctx may end at
+// any point. own, if set, has published all, and waits.
+func (s *Service) cutTails(ctx context.Context, ino id.Ino, indexes []id.Index, own *lease.Client) error {
+	t := &tails{ino: ino, stored: map[id.Index]uint32{}}
+	err := s.eachUnsealed(ctx, ino, indexes, func(c *Chunk) {
+		switch {
+		case c.Length == c.Attr.ChunkSize:
+			t.full = append(t.full, c.Index)
+		case s.settle(ctx, c, Plan{}) != nil:
+			t.stored[c.Index] = math.MaxUint32
+		case c.stored > c.Length:
+			t.stored[c.Index] = c.stored
+		}
+	})
+	if err != nil {
+		return err
+	}
+	n, err := s.inode(ctx, ino)
+	if err == nil && (len(t.stored) > 0 || n.Overhang) {
+		err = s.cutWhenPaused(ctx, t, own)
+	}
+	// These come last, as a large file has many, and time may run out.
+	return cmp.Or(err, s.eachUnsealed(ctx, ino, t.full, func(c *Chunk) { _ = s.settle(ctx, c, Plan{}) }))
+}
+
+// eachUnsealed takes the file's lock for one chunk at a time, so that its users get their turns.
+func (s *Service) eachUnsealed(ctx context.Context, ino id.Ino, indexes []id.Index, visit func(*Chunk)) error {
+	for _, index := range indexes {
+		err := s.Locked(ctx, ino, func(*record.Inode) error {
+			c, err := s.Load(ctx, record.Place{Ino: ino, Index: index})
+			if err == nil && c.ChunkRecord != nil && !c.Sealed {
+				visit(c)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 var errStuck = errors.New("another writer has yet to publish its own")
 
-func (s *Service) cutWhenPaused(ctx context.Context, t *tails, own *lease.Client, patience time.Time) error {
-	pause := s.Leases.Pause(t.ino, own)
+func (s *Service) cutWhenPaused(ctx context.Context, t *tails, own *lease.Client) error {
+	ctx, cancel := context.WithTimeout(ctx, longestPause)
+	defer cancel()
+	pause, patience := s.Leases.Pause(t.ino, own), time.Now().Add(timing.Poll)
 	defer pause.End()
 	for {
 		var reached, stuck bool
-		// Under the lock no writer opens the file, or is told its size with the token.
-		err := s.Locked(ctx, t.ino, func(*record.Inode) error {
+		// Under the lock no writer opens the file, gets a grant, or is told its size with the token.
+		err := s.Locked(ctx, t.ino, func(n *record.Inode) error {
 			if reached, stuck = pause.Reached(patience); !reached {
 				return nil
 			}
-			return s.cutFound(ctx, t)
+			chunks, err := s.fenceTails(ctx, n, t)
+			if err != nil {
+				return err
+			}
+			// A writer that stopped waiting before the fence may have written since.
+			if reached, stuck = pause.Reached(patience); !reached {
+				return nil
+			}
+			return s.cutFenced(ctx, n, chunks)
 		})
 		switch {
 		case err != nil || reached:
@@ -124,32 +180,45 @@ func (s *Service) cutWhenPaused(ctx context.Context, t *tails, own *lease.Client
 	}
 }
 
-// cutFound cuts what is still unpublished, and voids the grants for those chunks. The
-// caller holds the file's lock, and its writers stand still.
-func (s *Service) cutFound(ctx context.Context, t *tails) error {
-	var changed []*Chunk
-	for index, stored := range t.stored {
+// fenceTails returns the chunks that still have a tail, once the grants for them and for
+// the overhang are void. That comes first: a cut on record would take with it whatever
+// was written under an older grant. The caller holds the file's lock.
+func (s *Service) fenceTails(ctx context.Context, n *record.Inode, t *tails) (tailed []*Chunk, err error) {
+	indexes := slices.Sorted(maps.Keys(t.stored))
+	if n.Overhang {
+		beyond, err := s.unsealedFrom(ctx, record.Place{Ino: t.ino, Index: id.Index(n.Attr.Size / int64(n.Attr.ChunkSize))})
+		if err != nil {
+			return nil, err
+		}
+		indexes = slices.Compact(slices.Sorted(slices.Values(append(indexes, beyond...))))
+	}
+	var fenced []*Chunk
+	for _, index := range indexes {
 		c, err := s.Load(ctx, record.Place{Ino: t.ino, Index: index})
 		if err != nil {
-			return err
+			return nil, err
 		}
-		// A truncate has voided the extents of all writers, and keeps what they wrote below it.
-		if c.ChunkRecord == nil || c.Sealed || c.Trim != nil || stored <= c.Length {
+		if c.ChunkRecord == nil || c.Sealed {
 			continue
 		}
-		if err := s.cutTail(ctx, c); err != nil {
-			return err
+		// A truncate has voided the extents of all writers, and keeps what they wrote below it.
+		if fenced = append(fenced, c); c.Trim == nil && t.stored[index] > c.Length {
+			tailed = append(tailed, c)
 		}
-		changed = append(changed, c)
 	}
-	n, err := s.inode(ctx, t.ino)
-	if err == nil && n.Overhang {
-		var cut []*Chunk
-		_, cut, err = s.cutOverhang(ctx, n)
-		changed = append(changed, cut...)
-	}
-	if err == nil && s.fenceAll(ctx, changed) != nil {
+	if err = s.fenceAll(ctx, fenced); err != nil && ctx.Err() == nil {
 		err = s.Fleet.Revoke(ctx)
+	}
+	return tailed, err
+}
+
+// cutFenced follows fenceTails under the same hold of the lock, while the writers stand still.
+func (s *Service) cutFenced(ctx context.Context, n *record.Inode, tailed []*Chunk) (err error) {
+	for _, c := range tailed {
+		err = cmp.Or(err, s.cutTail(ctx, c))
+	}
+	if err == nil && n.Overhang {
+		_, err = s.cutOverhang(ctx, n)
 	}
 	return err
 }
@@ -159,11 +228,11 @@ func (s *Service) cutTail(ctx context.Context, c *Chunk) error {
 	if c.Length == 0 {
 		return s.DB.Run(ctx, func(tx *record.Tx) error {
 			n, err := tx.Inode(c.Ino)
-			if err == nil {
-				forfeitFrom(n, c.Index, c.Cuts)
-				put(tx, n, c.Place, c.ChunkRecord, nil)
+			if err != nil {
+				return err
 			}
-			return err
+			put(tx, n, c.Place, c.ChunkRecord, nil)
+			return forfeit(tx, n, &pb.Forfeit{Index: uint64(c.Index), Cuts: c.Cuts})
 		})
 	}
 	c.Trim, c.Cuts = new(c.Length), pb.Forfeiting(c.Cuts)

@@ -39,6 +39,8 @@ type Table struct {
 	db       record.DB
 	keys     auth.Keys
 	duration time.Duration
+	// clearing is how long an expired client keeps its holdings, so that its writes are cleared away first.
+	clearing time.Duration
 	// revoke returns once no grant issued so far can be used.
 	revoke func(context.Context) error
 	log    *slog.Logger
@@ -57,7 +59,7 @@ type Table struct {
 
 // Deserted clears away what a client has written and not published, once its grants are
 // void. unknown says that it may have had any file open that Predates this run, besides
-// these. It returns the files that it could not deal with.
+// these. It returns the files that it could not deal with before ctx ended.
 type Deserted func(ctx context.Context, files []id.Ino, unknown bool) (left []id.Ino)
 
 // Client is the holder of one lease.
@@ -81,9 +83,9 @@ type Client struct {
 }
 
 // Load reads the leases on record, which all start afresh.
-func Load(ctx context.Context, db record.DB, keys auth.Keys, duration time.Duration, revoke func(context.Context) error, log *slog.Logger) (*Table, error) {
+func Load(ctx context.Context, db record.DB, keys auth.Keys, timers timing.Cluster, revoke func(context.Context) error, log *slog.Logger) (*Table, error) {
 	t := &Table{
-		Holding: NewHolds(), db: db, keys: keys, duration: duration, revoke: revoke, log: log,
+		Holding: NewHolds(), db: db, keys: keys, duration: timers.ClientLease, clearing: timers.ServerLease, revoke: revoke, log: log,
 		clients: map[id.Client]*Client{}, files: map[id.Ino]*file{}, blocked: map[*blocked]struct{}{}, pauses: map[id.Ino]*pause{},
 	}
 	err := db.Run(ctx, func(tx *record.Tx) error {
@@ -280,16 +282,20 @@ func (t *Table) expire(ctx context.Context, c *Client, peer *rpc.Peer) {
 	}
 	files, unknown := t.written(c)
 	if len(files) > 0 || unknown {
+		// Locks and the grace period wait for this, so it shares the time that revoking may take.
+		limited, cancel := context.WithTimeout(ctx, t.clearing)
+		defer cancel()
 		if t.revoke(ctx) != nil {
 			return
 		}
-		files = t.Deserted(ctx, files, unknown)
+		files = t.Deserted(limited, files, unknown)
+		unknown = unknown && limited.Err() != nil
 	}
 	for ctx.Err() == nil && t.end(ctx, c) != nil {
 		_ = timing.Sleep(ctx, timing.Tick)
 	}
-	// Their other writers may have been waiting for this lease to end.
-	if len(files) > 0 && ctx.Err() == nil {
-		t.Deserted(ctx, files, false)
+	// Time may have run out, or their other writers been waiting for this lease to end.
+	if (len(files) > 0 || unknown) && ctx.Err() == nil {
+		t.Deserted(ctx, files, unknown)
 	}
 }

@@ -41,9 +41,10 @@ func (t *Table) Pause(ino id.Ino, own *Client) *Pause {
 	return &Pause{table: t, ino: ino, shared: p, own: own}
 }
 
-// Reached reports whether all writers with a lease stand still, which they then do until
-// End. It asks those who do not. stuck says that one of them has been heard from after
-// a time, so that there is no use in waiting for its lease to run out.
+// Reached reports whether all writers with a lease stand still, and asks those who do not.
+// One that gives up its call goes on all the same, so only an answer that follows a fence
+// can be relied on. stuck says that one of them has been heard from after a time, so that
+// there is no use in waiting for its lease to run out.
 func (p *Pause) Reached(after time.Time) (reached, stuck bool) {
 	t := p.table
 	t.mu.Lock()

@@ -36,6 +36,9 @@ const (
 	ScrubKey   Key = "#scrub"
 	// AttachedKey counts the trees that have been attached.
 	AttachedKey Key = "#attached"
+	// FreedKey has a pb.CounterRecord that is above every inode which was freed in a later
+	// run than it was made in. A file that a restored store has lost since is thus below it.
+	FreedKey Key = "#freed"
 	// LoadingKey is there while a dump is being loaded, and LoadedKey from then until a gfsd has joined.
 	LoadingKey Key = "#loading"
 	LoadedKey  Key = "#loaded"
