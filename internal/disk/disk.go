@@ -174,7 +174,14 @@ func Lock(dir string) (io.Closer, error) {
 		}
 		return nil, fmt.Errorf("lock %s: %w", dir, err)
 	}
-	return f, nil
+	return lock{f}, nil
+}
+
+type lock struct{ dir *os.File }
+
+// Close unlocks first, as a child of this process has the descriptor too until it execs.
+func (l lock) Close() error {
+	return errors.Join(os.NewSyscallError("flock", unix.Flock(int(l.dir.Fd()), unix.LOCK_UN)), l.dir.Close())
 }
 
 // Space describes the file system that holds a directory.

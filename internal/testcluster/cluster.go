@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"net"
 	"path/filepath"
 	"testing"
 	"time"
@@ -85,8 +86,17 @@ func (c *Cluster) StartMeta() {
 // StopMeta stops gfmd, if it runs.
 func (c *Cluster) StopMeta() {
 	if c.Meta != nil {
+		address := c.Meta.Addr().String()
 		Check(c.t, c.Meta.Close())
 		c.Meta = nil
+		// A child of another test has the listener too until it execs, and gfmd may want the port again.
+		for range 100 {
+			if l, err := net.Listen("tcp", address); err == nil {
+				l.Close()
+				break
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
 	}
 }
 
