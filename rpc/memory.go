@@ -2,21 +2,48 @@ package rpc
 
 import (
 	"context"
+	"sync/atomic"
+	"time"
 
 	"github.com/furrowfs/furrow/internal/pool"
+	"github.com/furrowfs/furrow/internal/timing"
 )
 
 // Calls draw on memory that all connections of a class share. Slow peers can hold
 // all of that, so each connection also has a spare: the right to go without the
 // shared memory, for one call at a time. That is less than the kernel lets its
-// socket hold, and takes nothing while there is no want.
+// socket hold, and takes nothing while there is no want. While the shared memory
+// changes hands, a call rather waits its turn: spares are cold, and there can be many.
 
 const (
 	// messageMemory bounds the large requests that are held at once, per class.
 	messageMemory = 256 << 20
 	// payloadMemory bounds the payloads that are held at once, per class.
 	payloadMemory = 64 << 20
+	// A call takes its spare once no shared memory has come back for one look, or after mostLooks.
+	look, mostLooks = 100 * time.Millisecond, 10
 )
+
+// turnover tells whether the shared memory of a class is changing hands.
+type turnover struct {
+	returns atomic.Uint64
+	// stuckAt is the latest count of returns that has stood still for a look, plus one.
+	stuckAt atomic.Uint64
+}
+
+// awaitStandstill returns at once if nothing has come back since the last standstill.
+func (t *turnover) awaitStandstill(ctx context.Context) {
+	for range mostLooks {
+		seen := t.returns.Load()
+		if t.stuckAt.Load() == seen+1 || timing.Sleep(ctx, look) != nil {
+			return
+		}
+		if t.returns.Load() == seen {
+			t.stuckAt.Store(seen + 1)
+			return
+		}
+	}
+}
 
 // class separates the memory of clients' calls from that of servers' calls. A
 // client's write holds its buffer while it waits for another server; if that
@@ -71,9 +98,13 @@ func (r *Request) orSpare(acquire func(context.Context) error) error {
 		return nil
 	}
 	ctx, cancel := context.WithCancel(r.ctx)
-	spare, taken := r.spare, make(chan bool, 1)
+	spare, shared, taken := r.spare, &r.server.turnover[r.class], make(chan bool, 1)
 	go func() {
 		defer cancel()
+		if shared.awaitStandstill(ctx); ctx.Err() != nil {
+			taken <- false
+			return
+		}
 		select {
 		case spare <- struct{}{}:
 			taken <- true
@@ -96,5 +127,7 @@ func (r *Request) releaseMemory() {
 	}
 	if r.spared {
 		<-r.spare
+	} else if r.pooled != nil || r.charged > 0 {
+		r.server.turnover[r.class].returns.Add(1)
 	}
 }

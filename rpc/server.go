@@ -61,6 +61,7 @@ type Server struct {
 	handlers [256]*handler
 	messages [classes]*semaphore.Weighted
 	payloads [classes]*pool.Pool
+	turnover [classes]turnover
 	rdma     *rdmaServer
 	overseer overseer
 	activity activity
