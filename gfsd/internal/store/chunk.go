@@ -11,12 +11,16 @@ import (
 	"syscall"
 
 	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/unix"
 
 	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/sums"
 )
+
+// smallChunk is the longest whose data is fetched from the disk together with its header.
+const smallChunk = 64 << 10
 
 // Chunk is one open chunk. A caller that changes blocks holds their range
 // lock; one that needs data and sums to agree holds it shared. The order of
@@ -122,6 +126,9 @@ func (c *Chunk) load() error {
 	c.changes++
 	if c.file == nil {
 		return nil
+	}
+	if fd, cached := c.file.Fd(); cached && fileSize > DataOffset && fileSize <= DataOffset+smallChunk {
+		_ = unix.Fadvise(int(fd), DataOffset, fileSize-DataOffset, unix.FADV_WILLNEED) // only a hint
 	}
 	_, unnamed := readHeader(c.file, c.id)
 	c.length, c.table, err = readTable(c.file, fileSize)
