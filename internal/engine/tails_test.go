@@ -156,9 +156,10 @@ func TestATailThatCannotBeCutHoldsUpNeitherWritesNorOtherChunks(t *testing.T) {
 	tc.Eventually(t, "the tail is given up", func() bool {
 		short, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
 		defer cancel()
-		_, err := f.WriteAt(short, []byte{1}, 0)
-		return err == nil
+		_ = f.Flush(short)
+		return f.Tails() == 0
 	})
+	tc.Must(f.WriteAt(ctx, []byte{1}, 0))(t)
 	tc.Equal(t, "the other chunk's epoch", admin.Chunks("f")[0].Epoch, before[0].Epoch)
 	tc.Check(t, stuck.Close(ctx))
 	tc.Check(t, f.Close(ctx))

@@ -201,8 +201,12 @@ func (s *Service) fenceTails(ctx context.Context, n *record.Inode, t *tails) (ta
 		if c.ChunkRecord == nil || c.Sealed {
 			continue
 		}
+		// A server whose lease has lapsed honours no grant, and may take long to fail a call.
+		if s.Fleet.Get(id.Server(c.Replicas[0].Server)).Lapsed == 0 {
+			fenced = append(fenced, c)
+		}
 		// A truncate has voided the extents of all writers, and keeps what they wrote below it.
-		if fenced = append(fenced, c); c.Trim == nil && t.stored[index] > c.Length {
+		if c.Trim == nil && t.stored[index] > c.Length {
 			tailed = append(tailed, c)
 		}
 	}
