@@ -132,7 +132,8 @@ type Client struct {
 
 // Dial connects to the cluster that a cluster.toml describes. An empty
 // configFile means the one named by $FURROW_CONFIG, and nil options the
-// defaults. ctx bounds only the connecting.
+// defaults. ctx bounds only the connecting. If nothing listens at the cluster's
+// addresses, Dial fails with ECONNREFUSED after two seconds.
 func Dial(ctx context.Context, configFile string, options *Options) (*Client, error) {
 	cluster, err := config.Load(configFile)
 	if err != nil {

@@ -84,6 +84,7 @@ func byCopy(s *site) func() {
 	saved := s.t.TempDir()
 	Check(s.t, os.CopyFS(saved, os.DirFS(s.storeDir())))
 	s.StartMeta()
+	s.awaitServers()
 	return func() { Check(s.t, os.CopyFS(s.storeDir(), os.DirFS(saved))) }
 }
 
@@ -104,9 +105,12 @@ func (s *site) goBack(restore func()) {
 	s.awaitServers()
 }
 
+// awaitServers has a connection of its own, as the site may have hung up.
 func (s *site) awaitServers() {
+	admin := s.Admin()
+	defer admin.Close(s.t.Context())
 	Eventually(s.t, "the gfsd that run are up", func() bool {
-		listed := s.admin.Status().Servers
+		listed := admin.Status().Servers
 		for i, server := range s.Servers {
 			if server != nil && !slices.ContainsFunc(listed, func(l *pb.ServerStatus) bool { return l.Up && l.Peer.Name == Name(i) }) {
 				return false

@@ -176,6 +176,7 @@ func TestAServerThatIsDownIsNotForgottenWithNewerData(t *testing.T) {
 		writer := s.Client(&client.Options{Near: "s1"})
 		Check(t, errors.Join(writer.WriteFile(t.Context(), "f", content, 0o644), writer.Close()))
 		kept := s.keptAs("f")
+		equal(t, "its server", s.admin.Chunks("f")[0].Replicas[0], "s1")
 		s.heard()
 		s.StopServer(1)
 		s.goBack(restore)

@@ -12,7 +12,8 @@ import (
 	"github.com/furrowfs/furrow/internal/teststore"
 )
 
-const chunks, mebibyte = 8, 1 << 20
+// Repair starts on five chunks before its rate holds it back, so each server must have more.
+const chunks, mebibyte = 15, 1 << 20
 
 func TestWorkCarriesOnAfterATakeover(t *testing.T) {
 	t.Parallel()
@@ -36,6 +37,7 @@ func TestWorkCarriesOnAfterATakeover(t *testing.T) {
 				spreadNews()
 				test(t, c, data)
 				tc.Same(t, "the file", []byte(c.Run("cat", "/t/file")), data)
+				c.Admin().Settled("/t/file", 2) // a recall makes one copy, and repair the other
 				c.clean()
 			})
 		}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/furrowfs/furrow/client"
@@ -151,12 +152,22 @@ func (w *workload) replacing(files []*file) func(*rand.Rand) error {
 	}
 }
 
+// dial tries again while gfmd is down. A new client soon gives up on an address that
+// refuses it, as that is more often a mistake than a restart.
+func (w *workload) dial(ctx context.Context, o *client.Options) (*client.Client, error) {
+	for until := time.Now().Add(timing.Deadline); ; {
+		if c, err := client.Dial(ctx, w.ConfigFile, o); !errors.Is(err, syscall.ECONNREFUSED) || time.Now().After(until) {
+			return c, err
+		}
+	}
+}
+
 // jobs starts a client on some node, which reads the inputs of its type in order.
 // Now and then an input changes, so that its cached copies are stale.
 func (w *workload) jobs(types ...[]*file) func(*rand.Rand) error {
 	return func(luck *rand.Rand) (err error) {
 		ctx, kind := context.Background(), luck.IntN(len(types))
-		job, err := client.Dial(ctx, w.ConfigFile, &client.Options{Transport: w.transport, Near: tc.Name(luck.IntN(servers)), JobType: fmt.Sprint("type", kind)})
+		job, err := w.dial(ctx, &client.Options{Transport: w.transport, Near: tc.Name(luck.IntN(servers)), JobType: fmt.Sprint("type", kind)})
 		if err != nil {
 			return err
 		}
