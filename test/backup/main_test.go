@@ -58,6 +58,8 @@ func newSite(t *testing.T, replicas uint32, o Options) *site {
 	t.Parallel()
 	listen, adjust := ownAddress(), o.Meta
 	o.Meta = func(c *gfmd.Config) {
+		// fsck passes over a gfsd whose lease has lapsed, so that must outlast a stall.
+		c.Timers.ServerLease = 5 * time.Second
 		if c.Listen = listen; adjust != nil {
 			adjust(c)
 		}

@@ -25,7 +25,7 @@ func TestWorkCarriesOnAfterATakeover(t *testing.T) {
 				t.Parallel()
 				// At its rate the first gfmd cannot finish; the second has no limit.
 				c := spawn(t, store, tc.Flags{Servers: 3, Data: []string{"--capacity", "1G"}, Meta: []string{
-					"--meta-lease", "8s", "--server-lease", "2s", "--seal-after", "200ms", "--repair-after", "1s", "--repair-rate", "1k",
+					"--meta-lease", "8s", "--seal-after", "200ms", "--repair-after", "1s", "--repair-rate", "1k",
 				}})
 				c.Run("mkdir", "/t")
 				c.Run("policy", "set", "/", "replicas=2", "chunk_size=1MiB")
