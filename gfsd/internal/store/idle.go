@@ -17,7 +17,7 @@ const (
 	spentLife     = 250 * time.Millisecond
 )
 
-// idlers are open chunks that nobody uses, the least recently used first.
+// idlers are open chunks that nobody uses, the next to be closed first.
 type idlers struct {
 	chunks list.List
 	bytes  int
@@ -58,6 +58,7 @@ func (s *Store) park(c *Chunk) (closing []*Chunk) {
 	switch large := len(c.table) > sums.BlockSize; {
 	case large && c.served == 0:
 		s.spent.add(c, now)
+		s.spent.chunks.MoveToFront(c.rest.element) // or it would wait behind a stream's
 	case large && c.served >= c.table.Len():
 		s.spent.add(c, now.Add(spentLife))
 	default:
@@ -86,7 +87,15 @@ func (s *Store) evict(from *idlers) *Chunk {
 // Sweep closes the chunks that have long been idle.
 func (s *Store) Sweep() { s.sweep(time.Now()) }
 
-func (s *Store) closeIdle() { s.sweep(time.Now().Add(2 * idleLife)) }
+func (s *Store) closeIdle() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, l := range []*idlers{&s.idle, &s.spent} {
+		for l.chunks.Len() > 0 {
+			s.evict(l).close()
+		}
+	}
+}
 
 func (s *Store) sweep(now time.Time) {
 	s.mu.Lock()

@@ -14,18 +14,23 @@ func TestAStreamLeavesFewChunksOpen(t *testing.T) {
 	s, err := Open(Options{Dir: t.TempDir(), FS: disk.OS{}})
 	check(t, err)
 	defer func() { check(t, s.Close()) }()
-	// pass asks for the sums of each chunk's first n bytes, and returns how many chunks stay open.
+	ask := func(i uint64, n int) {
+		c, err := s.Get(Name{ID: id.NewChunk(1, i)})
+		check(t, err)
+		check(t, c.Resize(length))
+		c.Sums(0, n)
+		c.Release()
+	}
+	// pass asks for the sums of each chunk's first n bytes, after a stream has gone
+	// through another, and returns how many chunks stay open.
 	pass := func(n int) int {
 		s.closeIdle()
+		ask(chunks, length)
 		for i := range uint64(chunks) {
-			if i == chunks-1 {
+			if i == chunks-1 && n == length {
 				time.Sleep(spentLife)
 			}
-			c, err := s.Get(Name{ID: id.NewChunk(1, i)})
-			check(t, err)
-			check(t, c.Resize(length))
-			c.Sums(0, n)
-			c.Release()
+			ask(i, n)
 		}
 		return len(s.open)
 	}
@@ -39,7 +44,7 @@ func TestAStreamLeavesFewChunksOpen(t *testing.T) {
 	if s.sweep(time.Now().Add(idleLife / 2)); len(s.open) == 0 {
 		t.Error("a pause has closed a stream's latest chunks")
 	}
-	if open := pass(sums.BlockSize); open != chunks {
+	if open := pass(sums.BlockSize); open < chunks {
 		t.Errorf("only %d chunks are open after scattered reads", open)
 	}
 }
