@@ -17,7 +17,7 @@ const (
 
 // demand is the reads of replicas that someone on another node waits for.
 type demand struct {
-	// latest is in Unix nanoseconds.
+	// latest is in Unix nanoseconds. A step of the clock costs a read maxSpareWait at most.
 	latest atomic.Int64
 }
 

@@ -17,9 +17,9 @@ const (
 	// sharedTurn is a yield in which another thread ran, which ends the spinning.
 	sharedTurn = 10 * time.Microsecond
 	// lostTurn is one that shows the processor to be wanted by a computation, to
-	// which each further one would give a whole time slice. Then nobody spins for crowdedTime.
-	lostTurn    = time.Millisecond
-	crowdedTime = 100 * time.Millisecond
+	// which each further one would give a whole time slice. Then nobody spins for spinPause.
+	lostTurn  = time.Millisecond
+	spinPause = 100 * time.Millisecond
 	// mostSkipped bounds how many waits go straight to parking after one that lingered in vain.
 	mostSkipped = 64
 )
@@ -28,9 +28,9 @@ var (
 	// lingering is set while a goroutine lingers. It keeps its share of the
 	// scheduler from all others meanwhile, so only one may.
 	lingering atomic.Bool
-	// crowdedUntil, since start, belongs to that goroutine.
-	crowdedUntil time.Duration
-	start        = time.Now()
+	// spinFrom, since start, belongs to that goroutine.
+	spinFrom time.Duration
+	start    = time.Now()
 )
 
 // Habit learns whether lingering pays in one place. It is for one goroutine at a time.
@@ -54,7 +54,7 @@ func (d *Descriptor) Linger(h *Habit, try func() bool) bool {
 	}
 	defer lingering.Store(false)
 	began := time.Since(start)
-	spin := began > crowdedUntil
+	spin := began > spinFrom
 	for now := began; now-began < lingerTime; {
 		if spin {
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
@@ -64,7 +64,7 @@ func (d *Descriptor) Linger(h *Habit, try func() bool) bool {
 		}
 		took := time.Since(start) - now
 		if spin && took > lostTurn {
-			crowdedUntil = now + crowdedTime
+			spinFrom = now + spinPause
 		}
 		if try() {
 			h.misses = 0

@@ -1,23 +1,27 @@
 package txn
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"slices"
 )
 
 // Glance returns the records that exist of some keys, each as it was at some time
 // during the call, once that is durable. It caches nothing, so that a walk through
 // a tree does not push out what is hot. The values must not be changed.
 func (db *DB) Glance(ctx context.Context, keys []Key) (map[Key][]byte, error) {
-	g := glance{values: make(map[Key][]byte, len(keys)), asked: make(map[Key]bool)}
+	g := glance{values: make(map[Key][]byte, len(keys))}
 	var missing [][]byte
 	for _, key := range keys {
-		if db.mu.Lock(); !g.take(db, key) && !g.asked[key] {
-			missing, g.asked[key] = append(missing, []byte(key)), true
+		if db.mu.Lock(); !g.take(db, key) {
+			missing = append(missing, []byte(key))
 		}
 		db.mu.Unlock()
 	}
 	if len(missing) > 0 {
+		slices.SortFunc(missing, bytes.Compare)
+		missing = slices.CompactFunc(missing, bytes.Equal)
 		pairs, err := db.store.GetAll(ctx, missing)
 		if err != nil {
 			return nil, fmt.Errorf("read the metadata store: %w", err)
@@ -39,7 +43,6 @@ func (db *DB) Glance(ctx context.Context, keys []Key) (map[Key][]byte, error) {
 
 type glance struct {
 	values  map[Key][]byte
-	asked   map[Key]bool
 	awaited group
 }
 
