@@ -19,6 +19,7 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 		if !mayServe(r.Peer) {
 			return nil, errNotServer
 		}
+		r.Exempt() // a gfsd may have an admin's credential
 		return s.register(r.Context(), r.Peer, q)
 	})
 	rpc.Heartbeat.Handle(server, func(r *rpc.Request, q *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {

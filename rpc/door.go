@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -16,7 +17,7 @@ const (
 	// maxConnections is what each server adds to the bound of its process.
 	maxConnections = 16384
 	// descriptorShare is how many of the process's descriptors there must be for
-	// each connection. One takes three, or seven with an RDMA port; the rest are
+	// each place. A connection takes three, and two for each queue pair; the rest are
 	// for files, for strangers and for the process's own connections.
 	descriptorShare = 8
 	// Strangers are a fraction of the bound, on top of it.
@@ -32,12 +33,23 @@ type door struct {
 	strangers []*Peer
 	hosts     census[netip.Addr]
 	// clients have. Other servers are not counted: nothing may keep them out.
-	clients     map[*Peer]struct{}
+	clients map[*Peer]breadth
+	// taken and credentials count their places.
+	taken       int
 	credentials census[id.Credential]
 }
 
+// breadth is the queue pairs of a connection's rails.
+type breadth int
+
+// shmBreadth stands for a mapping, of which a process can have only so many.
+const shmBreadth breadth = 2
+
+// places is one for a connection with a usual rail, and one for each four queue pairs more.
+func (b breadth) places() int { return 1 + int(b+1)/4 }
+
 // processDoor serves all servers of the process, as they share its descriptors.
-var processDoor = door{hosts: census[netip.Addr]{}, clients: map[*Peer]struct{}{}, credentials: census[id.Credential]{}}
+var processDoor = door{hosts: census[netip.Addr]{}, clients: map[*Peer]breadth{}, credentials: census[id.Credential]{}}
 
 // census counts connections by something that they have in common.
 type census[K comparable] map[K]int
@@ -115,20 +127,44 @@ func (d *door) enter(p *Peer) (dropped *Peer, err error) {
 	if d.forget(p); p.class == serverClass {
 		return nil, nil
 	}
-	if bound := d.bound(); len(d.clients) >= bound {
+	if bound := d.bound(); d.taken >= bound {
 		if dropped = d.yielding(p); dropped == nil {
 			return nil, fault.Of(fault.Unreachable, "the server has its limit of %d connections, and all are in use; "+
 				"it takes one for every %d files that it may open (ulimit -n, or LimitNOFILE in the unit), up to %d", bound, descriptorShare, maxConnections)
 		}
 		d.drop(dropped)
 	}
-	d.clients[p] = struct{}{}
-	d.credentials.add(p.lane.credential, 1)
+	d.seat(p, 0)
 	return dropped, nil
 }
 
+func (d *door) seat(p *Peer, b breadth) {
+	d.clients[p], d.taken = b, d.taken+b.places()
+	d.credentials.add(p.lane.credential, b.places())
+}
+
+// widen counts a rail that a connection is to get, or with a negative by, did not.
+// Nobody makes way for one: the client goes on with those it has, or the socket.
+func (d *door) widen(p *Peer, by breadth) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	b, counted := d.clients[p]
+	if !counted {
+		return nil
+	}
+	if more, bound := (b+by).places()-b.places(), d.bound(); more > 0 && d.taken+more > bound {
+		return fault.New(syscall.EOPNOTSUPP, "the server has its limit of %d connections, among which further rails count", bound)
+	}
+	d.forget(p)
+	d.seat(p, b+by)
+	return nil
+}
+
+// Exempt stops counting the connection as a client's, so that it never makes way.
+func (p *Peer) Exempt() { processDoor.leave(p) }
+
 // yielding returns the client that makes way for p: the one that p replaces, or one
-// that is idle, or whose credential would still have as many connections as p's.
+// that is idle, or whose credential would still have as many places as p's.
 // Among those it takes the credential with the most, and then the longest idle.
 func (d *door) yielding(p *Peer) (chosen *Peer) {
 	own, most, longest := d.credentials[p.lane.credential], 0, int64(0)
@@ -158,9 +194,10 @@ func (d *door) leave(p *Peer) {
 }
 
 func (d *door) forget(p *Peer) {
-	if _, ok := d.clients[p]; ok {
+	if b, ok := d.clients[p]; ok {
 		delete(d.clients, p)
-		d.credentials.add(p.lane.credential, -1)
+		d.taken -= b.places()
+		d.credentials.add(p.lane.credential, -b.places())
 	} else if i := slices.Index(d.strangers, p); i >= 0 {
 		d.strangers = slices.Delete(d.strangers, i, i+1)
 		d.hosts.add(p.host(), -1)

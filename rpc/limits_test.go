@@ -15,6 +15,7 @@ import (
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
+	"github.com/furrowfs/furrow/internal/pool"
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
@@ -126,6 +127,37 @@ func TestWhoGetsIntoAFullServer(t *testing.T) {
 	s.client(t, LinkOptions{Transport: TCP}).roundTrip(t, 0, MaxPayload)
 	if lost("another credential", 1); early.Gone() {
 		t.Error("a credential lost its only connection")
+	}
+}
+
+func TestRailsTakePlacesAndNobodyMakesWayForOne(t *testing.T) {
+	limitFiles(t, fewFiles)
+	s := startTicking(t, time.Hour)
+	_, modest := s.join(t, s.holder(1, pb.Role_ROLE_USER))
+	_, exempt := s.join(t, s.holder(2, pb.Role_ROLE_ADMIN))
+	_, greedy := s.join(t, s.holder(2, pb.Role_ROLE_ADMIN))
+	exempt.Exempt()
+	made := 0
+	install := func(number uint32) error {
+		return greedy.install(number, maxQueuePairs, func() (remoteMemory, error) {
+			made++
+			return shmMemory(must(pool.Map(-1, 4096))(t)), nil
+		})
+	}
+	for range maxRails {
+		if err := greedy.install(0, maxQueuePairs, func() (remoteMemory, error) { return nil, io.EOF }); !errors.Is(err, io.EOF) {
+			t.Fatalf("rails that failed still count: %v", err)
+		}
+	}
+	var err error
+	for number := uint32(0); err == nil; number++ {
+		err = install(number)
+	}
+	if !errors.Is(err, syscall.EOPNOTSUPP) || !errors.Is(install(0), syscall.EINVAL) || made != (fewClients-2)/2 || modest.Gone() {
+		t.Errorf("after %d rails: %v", made, err)
+	}
+	if s.join(t, s.holder(3, pb.Role_ROLE_USER)); !greedy.Gone() || modest.Gone() || exempt.Gone() {
+		t.Error("it was not the connection with all the rails that made way")
 	}
 }
 

@@ -47,8 +47,8 @@ type Peer struct {
 	workers      sync.WaitGroup
 	// rails are the one-sided transports, each set at most once.
 	rails [maxRails]atomic.Pointer[remoteMemory]
-	// sharing is held while shared memory is set up.
-	sharing sync.Mutex
+	// installing is held while a rail is set up.
+	installing sync.Mutex
 	progress
 }
 

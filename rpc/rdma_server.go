@@ -58,12 +58,15 @@ func (s *Server) setUpRDMA(r *Request, theirs *pb.Rail) (*pb.Rail, error) {
 	if n := len(theirs.QueuePairs); n == 0 || n > maxQueuePairs {
 		return nil, fault.New(syscall.EINVAL, "a rail has from 1 to %d queue pairs", maxQueuePairs)
 	}
-	m, err := s.rdma.connect(r.Peer, theirs)
-	if err != nil {
-		return nil, fault.New(syscall.EOPNOTSUPP, "%v", err)
-	}
-	mine := &pb.Rail{Number: theirs.Number, QueuePairs: m.queues.addresses()}
-	return mine, r.install(theirs.Number, m)
+	mine := &pb.Rail{Number: theirs.Number}
+	return mine, r.install(theirs.Number, breadth(len(theirs.QueuePairs)), func() (remoteMemory, error) {
+		m, err := s.rdma.connect(r.Peer, theirs)
+		if err != nil {
+			return nil, fault.New(syscall.EOPNOTSUPP, "%v", err)
+		}
+		mine.QueuePairs = m.queues.addresses()
+		return m, nil
+	})
 }
 
 // facing picks the port for a client's: the same one, else those in its subnet,

@@ -22,22 +22,21 @@ func (s *Server) setUpShm(r *Request, offer *pb.SharedMemory) (*pb.Empty, error)
 	if len(offer.GetName()) != nonceSize || len(offer.GetNonce()) != nonceSize {
 		return nil, syscall.EINVAL
 	}
-	// Each waits for the caller, with a descriptor.
-	if !r.sharing.TryLock() {
-		return nil, fault.New(syscall.EBUSY, "the connection is already setting up shared memory")
-	}
-	defer r.sharing.Unlock()
+	return &pb.Empty{}, r.install(offer.GetNumber(), shmBreadth, func() (remoteMemory, error) { return connectShm(r.ctx, offer) })
+}
+
+func connectShm(ctx context.Context, offer *pb.SharedMemory) (remoteMemory, error) {
 	c, err := net.DialUnix("unix", nil, shmAddress(offer))
 	if err != nil {
 		return nil, fault.New(syscall.EOPNOTSUPP, "the server is on another host")
 	}
 	defer c.Close()
-	defer context.AfterFunc(r.ctx, func() { c.Close() })()
+	defer context.AfterFunc(ctx, func() { c.Close() })()
 	memory, err := receiveMemory(c, offer.GetNonce())
 	if err != nil {
 		return nil, fault.New(syscall.EIO, "receive shared memory: %v", err)
 	}
-	return &pb.Empty{}, r.install(offer.GetNumber(), shmMemory(memory))
+	return shmMemory(memory), nil
 }
 
 func receiveMemory(c *net.UnixConn, nonce []byte) (none pool.Mapping, _ error) {

@@ -138,12 +138,25 @@ func invert(b []byte) {
 	}
 }
 
-// install gives the peer a rail, or closes m.
-func (p *Peer) install(number uint32, m remoteMemory) error {
-	if number >= maxRails || !p.rails[number].CompareAndSwap(nil, &m) {
-		m.close()
+// install gives the peer the rail that connect makes. One is set up at a time, as
+// that may wait for the caller, with a descriptor.
+func (p *Peer) install(number uint32, b breadth, connect func() (remoteMemory, error)) error {
+	if !p.installing.TryLock() {
+		return fault.New(syscall.EBUSY, "the connection is already setting up a rail")
+	}
+	defer p.installing.Unlock()
+	if number >= maxRails || p.rails[number].Load() != nil {
 		return fault.New(syscall.EINVAL, "rail %d is taken, or past the limit of %d", number, maxRails)
 	}
+	if err := processDoor.widen(p, b); err != nil {
+		return err
+	}
+	m, err := connect()
+	if err != nil {
+		_ = processDoor.widen(p, -b) // which cannot fail
+		return err
+	}
+	p.rails[number].Store(&m)
 	return nil
 }
 
