@@ -6,13 +6,14 @@ import (
 	"syscall"
 
 	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
 // Renewal is where a later generation of a credential may be found.
 type Renewal interface {
 	Credential() auth.Credential
-	Reload()
+	Reload() error
 }
 
 // dial tries once more after a refusal, if the credential has been rotated meanwhile.
@@ -24,7 +25,10 @@ func dial(ctx context.Context, d dialing) (*Conn, error) {
 	d.who.Credential = renewal.Credential()
 	c, err := dialOnce(ctx, d)
 	if errors.Is(err, syscall.EKEYREVOKED) {
-		if renewal.Reload(); renewal.Credential().Succeeds(d.who.Credential) {
+		if unread := renewal.Reload(); unread != nil {
+			return nil, fault.New(syscall.EKEYREVOKED, "%v (%v)", err, unread)
+		}
+		if renewal.Credential().Succeeds(d.who.Credential) {
 			d.who.Credential = renewal.Credential()
 			return dialOnce(ctx, d)
 		}

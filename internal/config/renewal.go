@@ -26,9 +26,9 @@ func (r *Renewal) Credential() auth.Credential {
 
 // Reload takes a later generation from the file, if that has one by now. Another
 // credential is never taken: leases, open files and grants belong to this one.
-func (r *Renewal) Reload() {
+func (r *Renewal) Reload() error {
 	if r.path == "" {
-		return
+		return nil
 	}
 	c, err := Load(r.path)
 	r.mu.Lock()
@@ -36,4 +36,5 @@ func (r *Renewal) Reload() {
 	if err == nil && c.Credential.Succeeds(r.credential) {
 		r.credential = c.Credential
 	}
+	return err
 }

@@ -2,6 +2,7 @@ package access
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -146,6 +147,17 @@ func TestRotationKeepsMountsAndServersGoing(t *testing.T) {
 	}
 	if mode := Must(os.Stat(host.ConfigFile))(t).Mode(); mode != 0o640 {
 		t.Errorf("the rotated file has mode %v", mode)
+	}
+
+	// A rotation follows a link, and a holder says why it cannot read its new file.
+	stale, link := host.copied(), c.Dir+"/link.toml"
+	e := stale.engine()
+	Check(t, errors.Join(os.Symlink(host.ConfigFile, link), os.Remove(stale.ConfigFile)))
+	c.Run("credential", "rotate", "node", link)
+	c.Run("credential", "revoke", "--old", "node")
+	host.Run("ls")
+	if _, err := engine.Call(t.Context(), e, rpc.Status, &pb.Empty{}); err == nil || !strings.Contains(err.Error(), stale.ConfigFile+": no such file") {
+		t.Errorf("with its file gone: %v", err)
 	}
 
 	// A lost cluster.toml is written again, with the secret that holds now.
