@@ -204,12 +204,16 @@ func cachedPages(t *testing.T, path string) (n int) {
 func TestOneHostWithSeveralDisks(t *testing.T) {
 	c := Start(t, Options{})
 	settings := c.ServerConfig(1)
-	disks := Must(gfsd.StartDisks(t.Context(), settings, []string{filepath.Join(c.Dir, "s1"), filepath.Join(c.Dir, "s1-2")}))(t)
+	const dead = "/dev/null/disk"
+	if _, err := gfsd.StartDisks(t.Context(), settings, []string{dead, dead}); !errors.Is(err, syscall.ENOTDIR) {
+		t.Errorf("with no good disk: %v", err)
+	}
+	disks := Must(gfsd.StartDisks(t.Context(), settings, []string{filepath.Join(c.Dir, "s1"), dead, filepath.Join(c.Dir, "s1-3")}))(t)
 	defer func() { Check(t, disks.Close()) }()
 	c.SetPolicy("/", &pb.PolicyRequest{Replicas: new(uint32(2)), ChunkSize: new(uint32(1 << 20))})
 	Check(t, c.Client(nil).WriteFile(t.Context(), "f", Bytes(1, 24<<20), 0o644))
 	admin := c.Admin()
-	if got := []int{len(admin.Files("s0")), len(admin.Files("s1")), len(admin.Files("s1-2"))}; got[0] != 24 || got[1] == 0 || got[2] == 0 {
+	if got := []int{len(admin.Files("s0")), len(admin.Files("s1")), len(admin.Files("s1-3"))}; got[0] != 24 || got[1] == 0 || got[2] == 0 {
 		t.Errorf("the disks hold %v chunks; the lone host must have all 24, and the other share them", got)
 	}
 }

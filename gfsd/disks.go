@@ -7,7 +7,6 @@ import (
 	"net"
 	"strconv"
 	"sync"
-	"syscall"
 )
 
 // Disks is one host's servers, one for each disk. To the cluster they are
@@ -19,9 +18,11 @@ type Disks struct {
 }
 
 // StartDisks starts a server on each directory. From the second on, a name gets
-// -2, -3 and so on, and a port other than zero rises by one.
+// -2, -3 and so on, and a port other than zero rises by one. A directory that
+// fails is logged and left out, unless all do: a dead disk must not keep the others down.
 func StartDisks(ctx context.Context, c Config, dirs []string) (*Disks, error) {
 	d := &Disks{ended: make(chan struct{})}
+	var failures []error
 	for i, dir := range dirs {
 		each := c
 		each.Dir, each.Listen, each.Advertise = dir, nextPort(c.Listen, i), nextPort(c.Advertise, i)
@@ -31,15 +32,18 @@ func StartDisks(ctx context.Context, c Config, dirs []string) (*Disks, error) {
 		if len(dirs) > 1 {
 			each.Log = c.Log.With("dir", dir)
 		}
-		s, err := Start(ctx, each)
-		if errors.Is(err, syscall.ESHUTDOWN) && (len(d.Servers) > 0 || i < len(dirs)-1) {
-			each.Log.Warn("not started", "error", err)
-			continue
-		}
-		if err != nil {
+		switch s, err := Start(ctx, each); {
+		case err == nil:
+			d.Servers = append(d.Servers, s)
+		case ctx.Err() != nil, len(dirs) == 1:
 			return nil, errors.Join(err, d.Close())
+		default:
+			each.Log.Error("not started", "error", err)
+			failures = append(failures, err)
 		}
-		d.Servers = append(d.Servers, s)
+	}
+	if len(d.Servers) == 0 {
+		return nil, errors.Join(failures...)
 	}
 	go func() {
 		for _, s := range d.Servers {
