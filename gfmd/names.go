@@ -24,11 +24,15 @@ func (s *Server) handleNames(server *rpc.Server) {
 	handle(s, server, rpc.Make, call.makeInode)
 	handle(s, server, rpc.Rename, call.rename)
 	handle(s, server, rpc.HardLink, func(c call, q *pb.LinkRequest) (*pb.ChangeReply, error) {
-		return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Link(q) })
+		return c.growing(q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Link(q) })
 	})
 	handle(s, server, rpc.Remove, call.remove)
 	handle(s, server, rpc.SetXattr, func(c call, q *pb.XattrRequest) (*pb.ChangeReply, error) {
-		return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.SetXattr(q) })
+		set := func(o *namespace.Op) (*pb.ChangeReply, error) { return o.SetXattr(q) }
+		if q.Remove {
+			return change(c, q, set)
+		}
+		return c.growing(q, set)
 	})
 }
 
@@ -96,8 +100,13 @@ func (c call) makeInode(q *pb.MakeRequest) (*pb.ChangeReply, error) {
 	if err != nil {
 		return nil, err
 	}
+	return c.growing(q, func(o *namespace.Op) (*pb.ChangeReply, error) { return o.Make(q, ino) })
+}
+
+// growing is change for one that takes room in the store.
+func (c call) growing(q request, do func(*namespace.Op) (*pb.ChangeReply, error)) (*pb.ChangeReply, error) {
 	return change(c, q, func(o *namespace.Op) (*pb.ChangeReply, error) {
-		reply, err := o.Make(q, ino)
+		reply, err := do(o)
 		if err == nil && c.diskFull.Load() {
 			return nil, errFull
 		}

@@ -1,9 +1,12 @@
 package failover
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"os"
+	"os/exec"
 	"path"
 	"path/filepath"
 	"slices"
@@ -91,8 +94,27 @@ func TestNoFileIsMadeWhileEtcdIsNearlyFull(t *testing.T) {
 	if err := cl.WriteFile(t.Context(), "new", nil, 0o644); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("create: %v", err)
 	}
+	if err := cl.Link(t.Context(), "old/file", "new"); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("link: %v", err)
+	}
+	if err := cl.Setxattr(t.Context(), "old/file", "user.a", []byte("b")); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("setxattr: %v", err)
+	}
 	tc.Check(t, cl.WriteFile(t.Context(), "old/file", []byte("it exists"), 0o644))
 	c.Run("rm", "-r", "/old")
+
+	// The dump's second half comes once the load has warned of the quota.
+	dump := []byte(c.Run("meta", "dump", "-"))
+	load := exec.CommandContext(t.Context(), tc.Binary(), "meta", "load", "-", "--store", etcd.NewStore())
+	in, log := tc.Must(load.StdinPipe())(t), bufio.NewReader(tc.Must(load.StderrPipe())(t))
+	tc.Check(t, load.Start())
+	tc.Must(in.Write(dump[:len(dump)/2]))(t)
+	tc.Must(log.ReadString('\n'))(t)
+	tc.Must(in.Write(dump[len(dump)/2:]))(t)
+	tc.Check(t, in.Close())
+	if said := string(tc.Must(io.ReadAll(log))(t)); load.Wait() == nil || !strings.Contains(said, "too small for the dump") {
+		t.Errorf("meta load: %s", said)
+	}
 }
 
 func TestUnknownFormatsAreRefusedByName(t *testing.T) {

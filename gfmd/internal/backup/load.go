@@ -11,6 +11,7 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/dump"
 	"github.com/furrowfs/furrow/internal/kv"
+	"github.com/furrowfs/furrow/internal/kv/sharedkv"
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
@@ -116,6 +117,10 @@ func (l *loader) fill(ctx context.Context, from *dump.Reader) error {
 		pairs, err := from.Next()
 		if err == io.EOF { //nolint:errorlint // a wrapped one is a failure
 			break
+		}
+		// Once etcd is at its quota, it refuses even the wipe.
+		if shared, ok := l.store.(interface{ Health() sharedkv.Health }); ok && shared.Health().Full {
+			return errors.New("the metadata store is too small for the dump; raise its quota")
 		}
 		for i := 0; err == nil && i < len(pairs); i++ {
 			err = l.take(ctx, pairs[i])
