@@ -105,8 +105,14 @@ func quotaCountsExistingContent(t *testing.T, dir string, limit limiter) {
 
 func quotaBorders(t *testing.T, dir string, limit limiter) {
 	tree := mkdir(t, dir+"/tree")
-	limit(tree, "files=100")
 	write(t, dir+"/out", "")
+	tc.Check(t, errors.Join(os.Link(dir+"/out", tree+"/older"), os.Link(dir+"/out", tree+"/oldest")))
+	limit(tree, "files=100")
+	for i, name := range []string{"/older", "/oldest"} {
+		tc.Check(t, os.Remove(tree+name))
+		tc.Equal(t, "free inodes, as links from before the quota go", df(t, tree).Ffree, uint64(99+i))
+	}
+	tc.Check(t, os.Link(dir+"/out", dir+"/again"))
 	write(t, tree+"/in", "")
 	fails(t, "rename in", os.Rename(dir+"/out", tree+"/x"), unix.EXDEV)
 	fails(t, "rename out", os.Rename(tree+"/in", dir+"/x"), unix.EXDEV)

@@ -132,6 +132,8 @@ func (o *Op) unlink(s *slot, isOpen IsOpen) *record.Inode {
 		if !isOpen(n.Ino()) {
 			n.Tree = 0 // the quota is free at once, though the space follows later
 		}
+	} else {
+		o.followNames(n)
 	}
 	return n
 }

@@ -84,6 +84,20 @@ func (o *Op) dissolve(dir *record.Inode) {
 	dir.Tree = 0
 }
 
+// followNames moves a file that has lost its last name in its tree to that of another
+// name. Links that are older than a quota can lie on both sides of its border.
+func (o *Op) followNames(n *record.Inode) {
+	treeOf := func(p *pb.Parent) uint64 {
+		if dir, err := o.Inode(id.Ino(p.Dir)); err == nil {
+			return dir.Tree
+		}
+		return n.Tree
+	}
+	if n.Tree != 0 && len(n.Parents) > 0 && !o.AnyParent(n, func(p *pb.Parent) bool { return treeOf(p) == n.Tree }) {
+		n.Tree = treeOf(n.Parents[0])
+	}
+}
+
 // Count takes the existing content into every tree that is new. It may be
 // interrupted and run again.
 func Count(ctx context.Context, db record.DB) error {
