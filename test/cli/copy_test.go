@@ -71,6 +71,12 @@ func TestTreeComesBackTheSame(t *testing.T) {
 	s.ok("put", in+"/a/.", "/")
 	contains(t, s.ok("ls"), "large")
 	contains(t, s.ok("stat", "/"), top)
+
+	// What a directory inherits in a group's tree, it keeps.
+	shared := s.Dir + "/shared"
+	tc.Check(t, errors.Join(os.Mkdir(shared, 0o755), os.Chmod(shared, 0o775|fs.ModeSetgid)))
+	s.ok("get", "/tree/a/empty", shared)
+	equal(t, tc.Must(os.Stat(shared+"/empty"))(t).Mode(), fs.ModeDir|fs.ModeSetgid|fs.ModeSticky|0o555)
 }
 
 func TestStreams(t *testing.T) {

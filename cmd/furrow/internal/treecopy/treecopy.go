@@ -139,9 +139,18 @@ func (c *copier) directory(ctx context.Context, source, destination string, info
 	return err
 }
 
-// stamp leaves out the set-id bits, as the copy may have another owner.
+// stamp leaves out the set-id bits, as the copy may have another owner. A directory
+// keeps the setgid bit that it has, which decides the group of later files.
 func (c *copier) stamp(ctx context.Context, name string, info fs.FileInfo) error {
-	if err := c.to.Chmod(ctx, name, info.Mode()&(fs.ModePerm|fs.ModeSticky)); err != nil {
+	mode := info.Mode() & (fs.ModePerm | fs.ModeSticky)
+	if info.IsDir() {
+		made, err := c.to.Stat(ctx, name)
+		if err != nil {
+			return err
+		}
+		mode |= made.Mode() & fs.ModeSetgid
+	}
+	if err := c.to.Chmod(ctx, name, mode); err != nil {
 		return err
 	}
 	return c.to.Chtimes(ctx, name, time.Time{}, info.ModTime())
