@@ -57,13 +57,14 @@ func (f *fileSystem) lock(in *gofuse.LkIn, patience context.Context) gofuse.Stat
 	// The new holder must not read what the kernel cached before the last one
 	// wrote. Dropping pages waits for reads and writes of them, but a caller that
 	// is taking a lock has none under way.
-	if a, err := f.engine.Stat(r, file.Ino()); err == nil {
-		if attrs, pages := f.inodes.outdated(a); pages {
-			f.device.DropPages(in.NodeId)
-			f.inodes.dropped(a.ID(), a.DataVersion)
-		} else if attrs {
-			f.invalidateAttrs(a.ID())
-		}
+	a, err := f.engine.Stat(r, file.Ino())
+	if err != nil {
+		f.device.DropPages(in.NodeId)
+	} else if attrs, pages := f.inodes.outdated(a); pages {
+		f.device.DropPages(in.NodeId)
+		f.inodes.dropped(a.ID(), a.DataVersion)
+	} else if attrs {
+		f.invalidateAttrs(a.ID())
 	}
 	return gofuse.OK
 }
