@@ -10,12 +10,16 @@ measurement gets a fresh cluster, the contenders take turns, and the tables give
            limits to --rate
   clients  so many client processes at once on one gfsd, on tmpfs, sharing --total
            between them: their total speed, and the gfsd's peak resident memory
+  shared   four mounts write a quarter of --total each with dd, in 1 MiB calls: as disjoint
+           ranges of one file, and as a file each; one gfsd, on tmpfs
   stream   a short and a long file written and read on disk: the peak resident
            memory of the client, the gfsd and the gfmd
 """
 
 import argparse
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cluster import Cluster, peak_rss_mib
@@ -72,6 +76,25 @@ def clients(args: argparse.Namespace) -> None:
                   figure(samples.median(memory, n))] for n in counts))
 
 
+def shared(args: argparse.Namespace) -> None:
+    samples, share = Samples(), args.total // MANY
+    one, apart = "one file", "a file each"
+    for way in alternate([one, apart], args.rounds):
+        with Cluster() as cluster:
+            cluster.add_server()
+            mounts = [cluster.mount("transport=tcp") for _ in range(MANY)]
+
+            def write(n: int, mount: Path, name: str) -> None:
+                run("dd", "if=/dev/zero", f"of={mount}/{name}", "bs=1M", f"count={share}", f"seek={n * share}", "conv=notrunc", "status=none")
+
+            names = ["f" if way == one else f"f{n}" for n in range(MANY)]
+            started = time.perf_counter()
+            with ThreadPoolExecutor(MANY) as writers:
+                list(writers.map(write, range(MANY), mounts, names))
+            samples.add("write", way, MANY * share * MIB / 1e6 / (time.perf_counter() - started))
+    samples.print(f"MB/s of {MANY} mounts at once; medians of {args.rounds}", [apart, one], [(one, apart)])
+
+
 def stream(args: argparse.Namespace) -> None:
     if shutil.disk_usage(args.disk).free < (max(args.streams) + 2048) * MIB:
         raise Failure(f"{args.disk} lacks room for {max(args.streams)} MiB; name another with --disk")
@@ -90,14 +113,14 @@ def stream(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    rows = {row.__name__: row for row in (servers, clients, stream)}
+    rows = {row.__name__: row for row in (servers, clients, shared, stream)}
     parser = options(__doc__, list(rows))
     parser.add_argument("--size", type=positive, default=512, help="servers: MiB in the file")
     parser.add_argument("--rate", default="1gbit", help="servers: each link's rate, as tc reads it")
     parser.add_argument("--chunk", type=numbers, default="4", metavar="MIB,...", help="servers: chunk sizes")
     parser.add_argument("--blocks", type=numbers, default="1024", metavar="KIB,...", help="servers: sizes of the calls")
     parser.add_argument("--procs", type=numbers, default="1,2,4,16,64,256", metavar="N,...", help="clients: how many")
-    parser.add_argument("--total", type=positive, default=2048, help="clients: MiB in all their files")
+    parser.add_argument("--total", type=positive, default=2048, help="clients, shared: MiB in all their files")
     parser.add_argument("--streams", type=numbers, default="2048,20480", metavar="MIB,...", help="stream: file sizes")
     parser.add_argument("--disk", type=Path, default="/var/tmp", metavar="DIR", help="stream: where the data goes")
     args = parser.parse_args()

@@ -1,15 +1,12 @@
 package cli
 
 import (
-	"image/png"
 	"math"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/furrowfs/furrow/bench/cloudsim"
-	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
 func TestSimulatorGivesThePapersResults(t *testing.T) {
@@ -38,11 +35,7 @@ func TestSimulatorPrintsATableAndPlots(t *testing.T) {
 	out := s.ok("cloud", "simulate", "--duration", "20m", "--fixed-cost", "5s", "--plot", dir)
 	contains(t, out, "fitted", "COPY SUCCESS", "Recommended window: 120s")
 	equal(t, strings.Count(out, "\nalways-on "), 7) // those that fit twice in the duration
-	for _, name := range []string{"window-delay.png", "window-write.png"} {
-		f := tc.Must(os.Open(filepath.Join(dir, name)))(t)
-		tc.Must(png.Decode(f))(t)
-		f.Close()
-	}
+	holdsPlots(t, dir, 2)
 	// No run ends here, so there is no delay to show.
 	contains(t, s.ok("cloud", "simulate", "--duration", "1m", "--pareto-scale", "1h", "--windows", "15s", "--plot", dir), " - ", "No window can be recommended")
 }

@@ -180,6 +180,21 @@ func bytesMoved(t *testing.T, pid int) int {
 	return in + out
 }
 
+func TestPagesAreKeptWhileAFileIsUnchanged(t *testing.T) {
+	cluster := tc.Spawn(t, tc.Flags{})
+	a, b := cluster.Mount(), cluster.Mount("transport=tcp")
+	for seed := range uint64(2) {
+		data := tc.Bytes(seed, 4*mebibyte)
+		write(t, a.Dir+"/f", string(data))
+		// The kernel may drop pages for reasons of its own.
+		tc.Eventually(t, "a read comes from the kernel's cache", func() bool {
+			before := bytesMoved(t, b.PID())
+			tc.Same(t, "the file", []byte(read(t, b.Dir+"/f")), data)
+			return bytesMoved(t, b.PID())-before < mebibyte
+		})
+	}
+}
+
 func TestCopyFileRangeStaysOnTheServers(t *testing.T) {
 	bothModes(t, func(t *testing.T, cluster *tc.Processes, option string) {
 		a, b := cluster.Mount(option), cluster.Mount(option, "transport=tcp")

@@ -1,0 +1,46 @@
+package cli
+
+import (
+	"image/png"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	tc "github.com/furrowfs/furrow/internal/testcluster"
+)
+
+func holdsPlots(t *testing.T, dir string, want int) {
+	t.Helper()
+	names := tc.Must(filepath.Glob(dir + "/*.png"))(t)
+	equal(t, len(names), want)
+	for _, name := range names {
+		f := tc.Must(os.Open(name))(t)
+		tc.Must(png.Decode(f))(t)
+		f.Close()
+	}
+}
+
+func TestThputPrintsJSONAndPlots(t *testing.T) {
+	s, dir := spawn(t, tc.Flags{}), t.TempDir()
+	var ops []string
+	for line := range strings.Lines(s.ok("bench", "thput", "--size", "1M", "--block", "4k,1M", "--transport", "tcp", "--json", "--plot", dir)) {
+		r := decode[struct {
+			Op, Transport string
+			Block, Procs  int
+			Rate          float64 `json:"mb_per_s"`
+		}](t, line)
+		if ops = append(ops, r.Op); r.Transport != "tcp" || r.Block == 0 || r.Procs != 1 || r.Rate <= 0 {
+			t.Errorf("got %s", line)
+		}
+	}
+	equal(t, strings.Join(ops, " "), "write read write read")
+	holdsPlots(t, dir, 1)
+}
+
+func TestPrefetchExperimentsSayThatTheyAreGenerated(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	contains(t, using(t, "").ok("bench", "prefetch", "--jobs", "60", "--json", "--plot", dir), "generated")
+	holdsPlots(t, dir, 4)
+}
