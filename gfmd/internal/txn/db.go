@@ -9,31 +9,8 @@ import (
 	"github.com/furrowfs/furrow/internal/kv"
 )
 
-// entryOverhead is roughly what an entry costs beside its key and value.
-const entryOverhead = 160
-
 // group numbers the batches that go to the store.
 type group uint64
-
-// entry is one version of one key. Its value never changes once loaded.
-type entry struct {
-	key   Key
-	value []byte
-	found bool
-	// group wrote it; until that is durable the entry cannot be evicted.
-	group group
-	// stale is set when it leaves the cache, replaced or evicted.
-	stale bool
-	// readers counts the attempts that hold it. Evicting it would make them run
-	// again, and one that reads more than the cache holds would never end.
-	readers int
-	// loading is closed, and set to nil, when the store has answered.
-	loading chan struct{}
-
-	older, newer *entry
-}
-
-func (e *entry) cost() int { return len(e.key) + len(e.value) + entryOverhead }
 
 // DB is the only writer of its store. The cache is therefore the truth for
 // every key that it holds, and the store for every other.
@@ -44,10 +21,9 @@ type DB struct {
 
 	mu      sync.Mutex
 	entries map[Key]*entry
-	// ring.newer is the least recently used entry.
-	ring        entry
-	size, limit int
-	spill       *spill
+	// present has those with a record, and absent the others.
+	present, absent ring
+	spill           *spill
 
 	// queue holds the batches that are yet to go to the store; the last is group
 	// newest. Each caller has at most one transaction in it.
@@ -66,9 +42,11 @@ type batch struct {
 
 // New returns a DB whose cache holds about cacheBytes, and its spill four times that.
 func New(store kv.Store, cacheBytes int) *DB {
-	db := &DB{store: store, entries: map[Key]*entry{}, limit: cacheBytes, failed: make(chan struct{})}
+	db := &DB{store: store, entries: map[Key]*entry{}, failed: make(chan struct{})}
 	db.spill = &spill{size: spillFactor * cacheBytes}
-	db.ring.older, db.ring.newer, db.committed.L = &db.ring, &db.ring, &db.mu
+	db.present.init(cacheBytes)
+	db.absent.init(cacheBytes / absentShare)
+	db.committed.L = &db.mu
 	return db
 }
 
@@ -105,7 +83,7 @@ func (db *DB) fetch(ctx context.Context, key Key) (*entry, error) {
 	}
 	if e != nil {
 		e.readers++
-		e.unlink()
+		db.unlink(e)
 		db.link(e)
 		return e, nil
 	}
@@ -121,45 +99,16 @@ func (db *DB) fetch(ctx context.Context, key Key) (*entry, error) {
 	value, found, err := db.store.Get(ctx, []byte(key))
 	db.mu.Lock()
 	close(e.loading)
-	if !e.stale {
-		db.size += len(value)
-	}
-	e.value, e.found, e.loading = value, found, nil
-	if err != nil && !e.stale {
+	if e.loading = nil; e.stale {
+		e.value, e.found = value, found
+	} else if err != nil {
 		db.remove(e)
+	} else {
+		db.unlink(e)
+		e.value, e.found = value, found
+		db.link(e)
 	}
 	return e, err
-}
-
-func (e *entry) unlink() { e.older.newer, e.newer.older = e.newer, e.older }
-
-func (db *DB) link(e *entry) {
-	e.older, e.newer = db.ring.older, &db.ring
-	e.older.newer, db.ring.older = e, e
-}
-
-func (db *DB) remove(e *entry) {
-	e.unlink()
-	e.stale, e.older, e.newer = true, nil, nil
-	db.size -= e.cost()
-	delete(db.entries, e.key)
-}
-
-func (db *DB) insert(e *entry) {
-	if old := db.entries[e.key]; old != nil {
-		db.remove(old)
-	}
-	for next := db.ring.newer; db.size > db.limit && next != &db.ring && next.group <= db.durable; {
-		oldest := next
-		if next = oldest.newer; oldest.readers == 0 {
-			db.remove(oldest)
-			db.spill.put(oldest)
-		}
-	}
-	db.spill.drop(e.key)
-	db.entries[e.key] = e
-	db.size += e.cost()
-	db.link(e)
 }
 
 // install validates tx and queues its writes. It returns the group that must
