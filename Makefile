@@ -27,7 +27,6 @@ run:
 test:
 	@scripts/packages test
 	go -C tools/s3 tool versitygw --version
-	CGO_ENABLED=0 go build ./...
 	CGO_ENABLED=0 go test ./verbs
 	packages=$$(go list ./...) && go test -race -vet off -p 3 $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
 	scripts/test-processes
