@@ -136,6 +136,11 @@ func TestRunsAgreeWithAModelAndCollectionIsExact(t *testing.T) {
 	for i := 1; i < len(h.runs); i++ {
 		// The second time is as after a crash, with nothing cached.
 		tc.Check(t, errors.Join(a.Collect(t.Context(), h.runs[i-1], h.runs[i]), open().Collect(t.Context(), h.runs[i-1], h.runs[i])))
+		if root := h.runs[i-1].Root; root != nil && !proto.Equal(root, h.runs[i].Root) {
+			if _, err := a.Get(t.Context(), root, InodeKey(1)); !errors.Is(err, ErrPageLost) {
+				t.Errorf("run %d is still cached: %v", i, err)
+			}
+		}
 		want, got := map[string]bool{}, map[string]bool{}
 		for _, names := range needed[i:] {
 			maps.Copy(want, names)

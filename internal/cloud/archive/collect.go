@@ -31,7 +31,10 @@ func (a *Archive) DropRun(ctx context.Context, number uint64) error {
 // much as that run did, and may be interrupted and repeated.
 func (a *Archive) Collect(ctx context.Context, dropped, next *pb.BucketRun) error {
 	var deadPages, deadData []string
-	old := &cursor{root: dropped.Root, lenient: true, opened: func(o object) { deadPages = append(deadPages, pages.name(o)) }}
+	old := &cursor{root: dropped.Root, lenient: true, opened: func(ref *pb.BucketPageRef) {
+		deadPages = append(deadPages, pages.name(objectOf(ref.Object)))
+		a.cache.drop(ref.Sha256)
+	}}
 	err := a.diff(ctx, old, &cursor{root: next.Root}, func(c Change) (err error) {
 		if c.Key.Kind() == kindUse && c.New == nil {
 			deadData = append(deadData, data.name(c.Key.object()))

@@ -47,7 +47,7 @@ type cursor struct {
 	root  *pb.BucketPageRef
 	steps []step
 	// opened, if set, hears of each page that is read.
-	opened func(object)
+	opened func(*pb.BucketPageRef)
 	// lenient takes a page that is gone for an empty one.
 	lenient bool
 	// ahead counts down the pages that have been fetched ahead.
@@ -69,7 +69,7 @@ func (a *Archive) open(ctx context.Context, c *cursor) error {
 		return nil
 	}
 	if err == nil && c.opened != nil {
-		c.opened(objectOf(n.ref.Object))
+		c.opened(n.ref)
 	}
 	for i := range slices.Backward(items) {
 		c.steps = append(c.steps, step{n.child(items, i), items[i].Value})

@@ -72,6 +72,12 @@ func (c *Cache) add(checksum []byte, items []item) {
 	}
 }
 
+func (c *Cache) drop(checksum []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pages.Remove([sha256.Size]byte(checksum))
+}
+
 // node is a page, with the keys that its parent allows it: from first, which it
 // begins with, to before limit. Both are empty at the ends of the tree.
 type node struct {
