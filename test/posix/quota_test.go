@@ -106,11 +106,16 @@ func quotaCountsExistingContent(t *testing.T, dir string, limit limiter) {
 func quotaBorders(t *testing.T, dir string, limit limiter) {
 	tree := mkdir(t, dir+"/tree")
 	write(t, dir+"/out", "")
-	tc.Check(t, errors.Join(os.Link(dir+"/out", tree+"/older"), os.Link(dir+"/out", tree+"/oldest")))
+	inner := mkdir(t, tree+"/inner")
+	links := []string{inner + "/a", tree + "/b", tree + "/c"}
+	for _, link := range links {
+		tc.Check(t, os.Link(dir+"/out", link))
+	}
 	limit(tree, "files=100")
-	for i, name := range []string{"/older", "/oldest"} {
-		tc.Check(t, os.Remove(tree+name))
-		tc.Equal(t, "free inodes, as links from before the quota go", df(t, tree).Ffree, uint64(99+i))
+	limit(inner, "files=200")
+	for i, link := range links {
+		tc.Check(t, os.Remove(link))
+		tc.Equal(t, "free inodes, as links from before the quotas go", df(t, tree).Ffree, uint64(99+i/2))
 	}
 	tc.Check(t, os.Link(dir+"/out", dir+"/again"))
 	write(t, tree+"/in", "")

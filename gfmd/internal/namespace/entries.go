@@ -132,7 +132,7 @@ func (o *Op) unlink(s *slot, isOpen IsOpen) *record.Inode {
 		if !isOpen(n.Ino()) {
 			n.Tree = 0 // the quota is free at once, though the space follows later
 		}
-	} else {
+	} else if n.Tree != 0 && n.Tree == s.dir.Tree {
 		o.followNames(n)
 	}
 	return n

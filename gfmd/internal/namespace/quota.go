@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"cmp"
 	"context"
 	"syscall"
 
@@ -85,16 +86,18 @@ func (o *Op) dissolve(dir *record.Inode) {
 }
 
 // followNames moves a file that has lost its last name in its tree to that of another
-// name. Links that are older than a quota can lie on both sides of its border.
+// name, if any has one. Links that are older than a quota can lie on both sides of its border.
 func (o *Op) followNames(n *record.Inode) {
-	treeOf := func(p *pb.Parent) uint64 {
-		if dir, err := o.Inode(id.Ino(p.Dir)); err == nil {
-			return dir.Tree
+	var other uint64
+	stays := o.AnyParent(n, func(p *pb.Parent) bool {
+		dir, err := o.Inode(id.Ino(p.Dir))
+		if err == nil {
+			other = cmp.Or(other, dir.Tree)
 		}
-		return n.Tree
-	}
-	if n.Tree != 0 && len(n.Parents) > 0 && !o.AnyParent(n, func(p *pb.Parent) bool { return treeOf(p) == n.Tree }) {
-		n.Tree = treeOf(n.Parents[0])
+		return err == nil && dir.Tree == n.Tree
+	})
+	if !stays {
+		n.Tree = other
 	}
 }
 
