@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -64,6 +65,9 @@ func (a *app) deliver(ctx context.Context, e *engine.Engine, q *pb.IssueRequest,
 	if _, err := os.Lstat(path); path != "-" && !errors.Is(err, fs.ErrNotExist) {
 		if cluster, err = config.Load(path); err != nil || cluster.Credential.Stated().GetId() != q.Claims.Id {
 			return errors.Join(fmt.Errorf("%s exists, and does not hold this credential; name another file", shown(path)), err)
+		}
+		if path, err = filepath.EvalSymlinks(path); err != nil {
+			return err
 		}
 	}
 	reply, err := engine.Call(ctx, e, rpc.Issue, q)

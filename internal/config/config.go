@@ -84,9 +84,6 @@ func (c Cluster) Write(w io.Writer) error {
 // its owner and its mode, as others may depend on reading it, and its credential if
 // that is a later generation, as the earlier may have been revoked.
 func (c Cluster) Save(path string) error {
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
 	if old, err := Load(path); err == nil && old.Credential.Succeeds(c.Credential) {
 		c.Credential = old.Credential
 	}
