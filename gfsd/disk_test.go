@@ -208,6 +208,9 @@ func TestOneHostWithSeveralDisks(t *testing.T) {
 	if _, err := gfsd.StartDisks(t.Context(), settings, []string{dead, dead}); !errors.Is(err, syscall.ENOTDIR) {
 		t.Errorf("with no good disk: %v", err)
 	}
+	if _, err := gfsd.StartDisks(t.Context(), settings, []string{c.ServerConfig(0).Dir, t.TempDir()}); err == nil {
+		t.Error("a directory that is in use was taken for a dead disk")
+	}
 	disks := Must(gfsd.StartDisks(t.Context(), settings, []string{filepath.Join(c.Dir, "s1"), dead, filepath.Join(c.Dir, "s1-3")}))(t)
 	defer func() { Check(t, disks.Close()) }()
 	c.SetPolicy("/", &pb.PolicyRequest{Replicas: new(uint32(2)), ChunkSize: new(uint32(1 << 20))})

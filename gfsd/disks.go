@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"strconv"
 	"sync"
+	"syscall"
 )
 
 // Disks is one host's servers, one for each disk. To the cluster they are
@@ -18,8 +20,8 @@ type Disks struct {
 }
 
 // StartDisks starts a server on each directory. From the second on, a name gets
-// -2, -3 and so on, and a port other than zero rises by one. A directory that
-// fails is logged and left out, unless all do: a dead disk must not keep the others down.
+// -2, -3 and so on, and a port other than zero rises by one. A disk that is
+// dead or drained is logged and left out, unless all are.
 func StartDisks(ctx context.Context, c Config, dirs []string) (*Disks, error) {
 	d := &Disks{ended: make(chan struct{})}
 	var failures []error
@@ -32,10 +34,11 @@ func StartDisks(ctx context.Context, c Config, dirs []string) (*Disks, error) {
 		if len(dirs) > 1 {
 			each.Log = c.Log.With("dir", dir)
 		}
-		switch s, err := Start(ctx, each); {
+		s, err := Start(ctx, each)
+		switch _, dead := errors.AsType[*fs.PathError](err); {
 		case err == nil:
 			d.Servers = append(d.Servers, s)
-		case ctx.Err() != nil, len(dirs) == 1:
+		case len(dirs) == 1, !dead && !errors.Is(err, syscall.ESHUTDOWN):
 			return nil, errors.Join(err, d.Close())
 		default:
 			each.Log.Error("not started", "error", err)
