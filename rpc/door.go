@@ -144,7 +144,7 @@ func (d *door) seat(p *Peer, b breadth) {
 }
 
 // widen counts a rail that a connection is to get, or with a negative by, did not.
-// Nobody makes way for one: the client goes on with those it has, or the socket.
+// The first is never refused. Nobody makes way for another: the client goes on with those it has.
 func (d *door) widen(p *Peer, by breadth) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -152,7 +152,7 @@ func (d *door) widen(p *Peer, by breadth) error {
 	if !counted {
 		return nil
 	}
-	if more, bound := (b+by).places()-b.places(), d.bound(); more > 0 && d.taken+more > bound {
+	if more, bound := (b+by).places()-b.places(), d.bound(); b > 0 && more > 0 && d.taken+more > bound {
 		return fault.New(syscall.EOPNOTSUPP, "the server has its limit of %d connections, among which further rails count", bound)
 	}
 	d.forget(p)

@@ -224,6 +224,9 @@ func (c *channel) lay(offer func(railNumber) (*rail, error)) error {
 	}
 	c.next++
 	r, err := offer(c.next - 1)
+	if errors.Is(err, syscall.EOPNOTSUPP) {
+		c.next-- // the server has not used the number
+	}
 	if err == nil {
 		c.change("", func(rails []*rail) []*rail { return append(rails, r) })
 	}
