@@ -95,7 +95,7 @@ func change(c call, q request, do func(*namespace.Op) (*pb.ChangeReply, error)) 
 	return once(c, q, rpc.SetAttr.NewReply, do)
 }
 
-// errFull undoes a change that has turned out to make a file. Refusing it earlier
+// errFull undoes a change that has turned out to take room. Refusing it earlier
 // would also refuse the retry of one that was made, and the open of one that exists.
 var errFull = fault.New(syscall.ENOSPC, "the metadata store is full")
 

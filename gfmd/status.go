@@ -52,7 +52,7 @@ func (c call) status(*pb.Empty) (*pb.StatusReply, error) {
 		}
 	}
 	if c.diskFull.Load() {
-		warn("the metadata store is full: no file can be made")
+		warn("the metadata store is full: no file, link or attribute can be made")
 	}
 	c.describeStore(reply)
 	return reply, nil

@@ -109,7 +109,9 @@ func TestNoFileIsMadeWhileEtcdIsNearlyFull(t *testing.T) {
 	in, log := tc.Must(load.StdinPipe())(t), bufio.NewReader(tc.Must(load.StderrPipe())(t))
 	tc.Check(t, load.Start())
 	tc.Must(in.Write(dump[:len(dump)/2]))(t)
-	tc.Must(log.ReadString('\n'))(t)
+	for line := ""; !strings.Contains(line, "of its quota"); {
+		line = tc.Must(log.ReadString('\n'))(t)
+	}
 	tc.Must(in.Write(dump[len(dump)/2:]))(t)
 	tc.Check(t, in.Close())
 	if said := string(tc.Must(io.ReadAll(log))(t)); load.Wait() == nil || !strings.Contains(said, "too small for the dump") {

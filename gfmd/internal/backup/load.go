@@ -119,7 +119,7 @@ func (l *loader) fill(ctx context.Context, from *dump.Reader) error {
 			break
 		}
 		// Once etcd is at its quota, it refuses even the wipe.
-		if shared, ok := l.store.(interface{ Health() sharedkv.Health }); ok && shared.Health().Full {
+		if shared, ok := l.store.(interface{ Health() sharedkv.Health }); err == nil && ok && shared.Health().Full {
 			return errors.New("the metadata store is too small for the dump; raise its quota")
 		}
 		for i := 0; err == nil && i < len(pairs); i++ {
