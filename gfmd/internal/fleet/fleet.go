@@ -57,6 +57,7 @@ type member struct {
 	leaseUntil time.Time
 	// blamedUntil is until when it gets no more copies, after failing a write.
 	blamedUntil time.Time
+	upsets      uint64
 	// floor is the one that it has confirmed.
 	floor  id.Serial
 	report *pb.HeartbeatRequest
@@ -70,6 +71,9 @@ type Server struct {
 	Up   bool
 	// Blamed says that it has just failed a write.
 	Blamed bool
+	// Upsets rises whenever it is blamed, found unreachable or registered. It tells of
+	// trouble that came and went between two snapshots.
+	Upsets uint64
 	// Lapsed is for how long it has certainly not been serving. A server that
 	// is neither up nor lapsed may still honour grants.
 	Lapsed time.Duration
@@ -126,7 +130,7 @@ func (f *Fleet) install(r *pb.ServerRecord) *member {
 
 func (m *member) snapshot(now time.Time) Server {
 	s := Server{ServerRecord: m.record, Peer: m.peer, Space: m.space, Report: m.report, Lapsed: max(now.Sub(m.leaseUntil), 0)}
-	s.Blamed = now.Before(m.blamedUntil)
+	s.Blamed, s.Upsets = now.Before(m.blamedUntil), m.upsets
 	s.Up = s.Lapsed == 0 && m.reachable && !m.conn.Gone() && !m.record.Retired
 	return s
 }
@@ -189,6 +193,9 @@ func (f *Fleet) Blame(server id.Server) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if m := f.members[server]; m != nil {
+		if time.Now().After(m.blamedUntil) {
+			m.upsets++
+		}
 		m.blamedUntil = f.leaseEnd()
 	}
 }
@@ -230,8 +237,8 @@ func Call[Q, R proto.Message](ctx context.Context, f *Fleet, s Server, method rp
 	if fault.KindOf(err) == fault.Unreachable && fault.As(err).Server == s.ID() {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if m := f.members[s.ID()]; m != nil {
-			m.reachable = false
+		if m := f.members[s.ID()]; m != nil && m.reachable {
+			m.reachable, m.upsets = false, m.upsets+1
 		}
 	}
 	return reply, err

@@ -56,6 +56,7 @@ func (f *Fleet) Register(ctx context.Context, conn *rpc.Peer, q *pb.RegisterRequ
 		delete(f.byConn, m.conn.Client)
 	}
 	m.conn, m.reachable, f.byConn[conn.Client] = conn, false, id.Server(r.Id)
+	m.upsets++
 	f.log.Info("gfsd registered", "name", r.Name, "address", r.Address)
 	return &pb.RegisterReply{
 		Cluster: f.cluster.Id, Server: r.Id, Name: r.Name, Run: uint64(f.Run), Floor: f.Order().Serial,

@@ -57,11 +57,12 @@ func (k *Keeper) Repair(ctx context.Context) {
 
 const beatsPerLease = 5
 
-// situation changes whenever a pass could come to other conclusions.
+// situation changes whenever a pass could come to other conclusions. That
+// includes a server that was away only while the last pass looked for it.
 func (k *Keeper) situation() string {
 	var b []byte
 	for _, s := range k.fleet.All() {
-		b = fmt.Append(b, s.Id, s.Up, s.Lapsed > 0, k.fleet.Overdue(s), s.Draining, s.Blamed, s.Restarts.GetCrashes(), ";")
+		b = fmt.Append(b, s.Id, s.Up, s.Lapsed > 0, k.fleet.Overdue(s), s.Draining, s.Blamed, s.Upsets, ";")
 	}
 	return string(b)
 }
