@@ -167,11 +167,12 @@ func (s *PostgresServer) Start() {
 // all of them.
 func (s *PostgresServer) signal(signal syscall.Signal) {
 	s.process.Signal(syscall.SIGSTOP)
-	stats, _ := filepath.Glob("/proc/[0-9]*/stat")
-	for _, path := range stats {
-		stat, _ := os.ReadFile(path)
-		fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-		if pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path))); len(fields) > 1 && fields[1] == strconv.Itoa(s.process.PID()) {
+	// Reading stat would wait for a process that is in exec, and that may be closing
+	// a file on a mount whose gfmd waits for this server.
+	statuses, _ := filepath.Glob("/proc/[0-9]*/status")
+	for _, path := range statuses {
+		status, _ := os.ReadFile(path)
+		if pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path))); bytes.Contains(status, fmt.Appendf(nil, "\nPPid:\t%d\n", s.process.PID())) {
 			_ = syscall.Kill(pid, signal) // it may have ended
 		}
 	}
