@@ -86,7 +86,7 @@ func (o *Op) dissolve(dir *record.Inode) {
 }
 
 // followNames moves a file that has lost its last name in its tree to that of another
-// name, if any has one. Links that are older than a quota can lie on both sides of its border.
+// name, or to none. Links that are older than a quota can lie on both sides of its border.
 func (o *Op) followNames(n *record.Inode) {
 	var other uint64
 	stays := o.AnyParent(n, func(p *pb.Parent) bool {
