@@ -10,15 +10,16 @@ import (
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
 
-func holdsPlots(t *testing.T, dir string, want int) {
+// plotsIn returns the names of the plots in dir, each of which must decode.
+func plotsIn(t *testing.T, dir string) (names []string) {
 	t.Helper()
-	names := tc.Must(filepath.Glob(dir + "/*.png"))(t)
-	equal(t, len(names), want)
-	for _, name := range names {
-		f := tc.Must(os.Open(name))(t)
+	for _, path := range tc.Must(filepath.Glob(dir + "/*.png"))(t) {
+		f := tc.Must(os.Open(path))(t)
 		tc.Must(png.Decode(f))(t)
 		f.Close()
+		names = append(names, filepath.Base(path))
 	}
+	return names
 }
 
 func TestThputPrintsJSONAndPlots(t *testing.T) {
@@ -35,12 +36,12 @@ func TestThputPrintsJSONAndPlots(t *testing.T) {
 		}
 	}
 	equal(t, strings.Join(ops, " "), "write read write read")
-	holdsPlots(t, dir, 1)
+	equal(t, len(plotsIn(t, dir)), 1)
 }
 
 func TestPrefetchExperimentsSayThatTheyAreGenerated(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	contains(t, using(t, "").ok("bench", "prefetch", "--jobs", "60", "--json", "--plot", dir), "generated")
-	holdsPlots(t, dir, 4)
+	equal(t, len(plotsIn(t, dir)), 4)
 }

@@ -35,7 +35,7 @@ func TestSimulatorPrintsATableAndPlots(t *testing.T) {
 	out := s.ok("cloud", "simulate", "--duration", "20m", "--fixed-cost", "5s", "--plot", dir)
 	contains(t, out, "fitted", "COPY SUCCESS", "Recommended window: 120s")
 	equal(t, strings.Count(out, "\nalways-on "), 7) // those that fit twice in the duration
-	holdsPlots(t, dir, 2)
+	equal(t, strings.Join(plotsIn(t, dir), " "), "window-delay.png window-write.png")
 	// No run ends here, so there is no delay to show.
 	contains(t, s.ok("cloud", "simulate", "--duration", "1m", "--pareto-scale", "1h", "--windows", "15s", "--plot", dir), " - ", "No window can be recommended")
 }

@@ -44,7 +44,7 @@ func TestAStreamLeavesFewChunksOpen(t *testing.T) {
 	if s.sweep(time.Now().Add(idleLife / 2)); len(s.open) == 0 {
 		t.Error("a pause has closed a stream's latest chunks")
 	}
-	if open := pass(sums.BlockSize); open < chunks {
-		t.Errorf("only %d chunks are open after scattered reads", open)
+	if open := pass(sums.BlockSize); open != chunks+1 {
+		t.Errorf("%d chunks are open after scattered reads", open)
 	}
 }
