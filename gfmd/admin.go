@@ -35,6 +35,12 @@ func (s *Server) handleAdmin(server *rpc.Server) {
 		return reply, nil
 	})
 	handle(s, server, rpc.Status, call.status)
+	handle(s, server, rpc.Describe, func(c call, r *pb.ClientReport) (*pb.Empty, error) {
+		return &pb.Empty{}, c.leases.Describe(c.client, r)
+	})
+	handle(s, server, rpc.Clients, adminsOnly(func(c call, q *pb.ClientsRequest) (*pb.ClientsReply, error) {
+		return c.leases.List(c.client, id.Client(q.From)), nil
+	}))
 	handle(s, server, rpc.Where, call.where)
 	handle(s, server, rpc.Policy, call.policy)
 	handle(s, server, rpc.Quota, call.quota)

@@ -49,6 +49,10 @@ func (s *Server) loadCluster(ctx context.Context) error {
 		Credential: s.Issue(s.cluster.Admin),
 		Path:       path,
 	}
+	if unread != nil && !errors.Is(unread, fs.ErrNotExist) {
+		s.config.Log.Warn("cluster.toml is left as it is; mend it, or remove it and restart", "error", unread)
+		return nil
+	}
 	if unread == nil && written.CA == s.access.CA && slices.Contains(written.Addresses, s.access.Addresses[0]) {
 		return s.config.renewAccess(s.access.Credential)
 	}

@@ -35,12 +35,7 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-const (
-	cacheBytes = 64 << 20
-	// reserve is the free space below which gfmd makes no more files, so that
-	// its store keeps room to record their removal.
-	reserve = 128 << 20
-)
+const cacheBytes = 64 << 20
 
 // Config says how to run a gfmd.
 type Config struct {
@@ -107,13 +102,13 @@ func Start(ctx context.Context, c Config) (*Server, error) {
 	if err := s.handleCredentials(ctx, server); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	s.rpc = server
 	s.handleNames(server)
 	s.handleFiles(server)
 	s.handleAdmin(server)
 	s.handleClouds(server)
 	s.handlePrefetch(server)
 	dumps := s.handleDumps(server)
-	s.handleClients(server)
 	s.handleStandbys(server)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
@@ -158,7 +153,7 @@ func (s *Server) open(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	s.closers = append(s.closers, c.Store)
+	s.config.Store, s.closers = c.Store, append(s.closers, c.Store)
 	s.db = record.DB{DB: txn.New(c.Store, cacheBytes)}
 	s.numbers = &record.Numbers{DB: s.db}
 	if err := s.loadCluster(ctx); err != nil {
@@ -189,13 +184,7 @@ func (s *Server) open(ctx context.Context) (err error) {
 	return err
 }
 
-func (s *Server) measureDisk() {
-	if t := s.config.term; t != nil {
-		s.diskFull.Store(t.Health().Full)
-	} else if space, err := disk.SpaceOf(s.config.Dir); err == nil {
-		s.diskFull.Store(space.Free < min(reserve, space.Total/200))
-	}
-}
+func (s *Server) measureDisk() { s.diskFull.Store(s.config.Store.Full()) }
 
 func (s *Server) countQuotas(ctx context.Context) {
 	for ctx.Err() == nil {

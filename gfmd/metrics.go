@@ -4,21 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/metrics"
-	"github.com/furrowfs/furrow/internal/pb"
-	"github.com/furrowfs/furrow/rpc"
 )
-
-func (s *Server) handleClients(server *rpc.Server) {
-	s.rpc = server
-	handle(s, server, rpc.Describe, func(c call, r *pb.ClientReport) (*pb.Empty, error) {
-		return &pb.Empty{}, c.leases.Describe(c.client, r)
-	})
-	handle(s, server, rpc.Clients, adminsOnly(func(c call, q *pb.ClientsRequest) (*pb.ClientsReply, error) {
-		return c.leases.List(c.client, id.Client(q.From)), nil
-	}))
-}
 
 func reportActive(m metrics.Sink, active bool) {
 	m.Truth("gfmd_active", "1 for the gfmd that serves, and 0 for a standby.", active)

@@ -174,3 +174,12 @@ func TestAnEmptyStoreDoesNotPassForAnOldCluster(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAClusterFileWithAMistakeIsLeftAlone(t *testing.T) {
+	c := Start(t, Options{})
+	c.StopMeta()
+	edited := append(Must(os.ReadFile(c.ConfigFile))(t), "typo = 1\n"...)
+	Check(t, os.WriteFile(c.ConfigFile, edited, 0o600))
+	c.StartMeta()
+	Same(t, "the file", Must(os.ReadFile(c.ConfigFile))(t), edited)
+}

@@ -84,9 +84,7 @@ func (s *Server) judge(grant *pb.Grant, err error) error {
 	if void := s.gate.check(grant); void != nil {
 		return void
 	}
-	if s.damage.add(grant.GetChunk()) {
-		s.config.Log.Error("damaged chunk", "inode", grant.GetChunk().GetIno(), "error", err)
-	}
+	s.noteDamage(grant.GetChunk(), err)
 	return err
 }
 

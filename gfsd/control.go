@@ -29,7 +29,7 @@ func (s *Server) fence(_ *rpc.Request, q *pb.FenceRequest) (*pb.FenceReply, erro
 		if err != nil {
 			return nil, err
 		}
-		state.Diverged = s.gate.takeDiverged(name.ID)
+		state.Diverged = s.diverged.holds(name.ID, item.GetEpoch())
 		reply.Copies = append(reply.Copies, state)
 	}
 	return reply, nil
@@ -96,8 +96,11 @@ func (s *Server) delete(_ *rpc.Request, q *pb.ChunkList) (*pb.Space, error) {
 		remove = s.store.Stray
 	}
 	err := remove(chunkIDs(q), func(chunk id.Chunk) error {
-		s.gate.takeDiverged(chunk)
-		return s.gate.fence(q.GetOrder(), chunk)
+		overtaken := s.gate.fence(q.GetOrder(), chunk)
+		if overtaken == nil {
+			s.diverged.forget(chunk)
+		}
+		return overtaken
 	})
 	if err == nil {
 		err = s.dropAside(q)

@@ -28,8 +28,6 @@ type gate struct {
 	fences     map[id.Chunk]id.Serial
 	// changing counts the changes under way, by the floor that admitted them.
 	changing map[id.Serial]int
-	// diverged holds chunks with a write that only some replicas may have.
-	diverged map[id.Chunk]bool
 }
 
 var (
@@ -41,7 +39,7 @@ func (g *gate) reset(run id.Run, floor id.Serial) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.changing == nil {
-		g.changing, g.diverged = map[id.Serial]int{}, map[id.Chunk]bool{}
+		g.changing = map[id.Serial]int{}
 	}
 	g.run, g.floor, g.fences = run, floor, map[id.Chunk]id.Serial{}
 }
@@ -140,20 +138,4 @@ func (g *gate) current(order *pb.Order) error {
 		return errOvertaken
 	}
 	return nil
-}
-
-func (g *gate) diverge(chunk id.Chunk) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if len(g.diverged) < maxFences {
-		g.diverged[chunk] = true
-	}
-}
-
-func (g *gate) takeDiverged(chunk id.Chunk) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	diverged := g.diverged[chunk]
-	delete(g.diverged, chunk)
-	return diverged
 }

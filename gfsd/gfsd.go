@@ -80,6 +80,7 @@ type Server struct {
 	gate      gate
 	chooser   chooser
 	damage    damageList
+	diverged  divergence
 	transfers transfers
 	prefetch  prefetcher
 	// copies and pulls bound the calls that fetch from another server into memory of

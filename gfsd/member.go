@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"strconv"
-	"sync"
 	"syscall"
 	"time"
 
@@ -21,9 +20,8 @@ import (
 )
 
 const (
-	registerPause  = 100 * time.Millisecond
-	beatsPerLease  = 5
-	maxDamageNotes = 1024
+	registerPause = 100 * time.Millisecond
+	beatsPerLease = 5
 )
 
 // stayRegistered keeps the server's lease. A refusal ends a server that is
@@ -66,7 +64,7 @@ func (s *Server) attend(metas *rpc.Metas, who rpc.Identity) error {
 	}
 	lease, err := s.register(conn)
 	if err == nil {
-		err = s.introduce(conn)
+		err = s.introduce()
 	}
 	if err != nil {
 		return err
@@ -134,6 +132,7 @@ func (s *Server) register(conn *rpc.Conn) (lease time.Duration, err error) {
 	}
 	s.keys.Store(reply)
 	s.gate.reset(id.Run(reply.GetRun()), id.Serial(reply.GetFloor()))
+	s.prefetch.meta.Store(conn) // before any call can need it
 	if s.rpc == nil {
 		err = s.serve(reply)
 	}
@@ -169,35 +168,3 @@ func (s *Server) space() *pb.Space {
 }
 
 func (s *Server) grantKeys() auth.Keys { return s.keys.Load().GetGrantKeys() }
-
-// damageList holds the chunks to tell gfmd about. What does not fit, or is
-// lost with a heartbeat, is found again by the next reader or the scrub.
-type damageList struct {
-	mu     sync.Mutex
-	chunks map[id.Chunk]*pb.ChunkName
-}
-
-// add reports whether the chunk is new to the list.
-func (d *damageList) add(name *pb.ChunkName) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	chunk := id.ChunkOf(name.GetId())
-	if d.chunks[chunk] != nil || len(d.chunks) >= maxDamageNotes {
-		return false
-	}
-	if d.chunks == nil {
-		d.chunks = map[id.Chunk]*pb.ChunkName{}
-	}
-	d.chunks[chunk] = name
-	return true
-}
-
-func (d *damageList) take() (names []*pb.ChunkName) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, name := range d.chunks {
-		names = append(names, name)
-	}
-	d.chunks = nil
-	return names
-}

@@ -115,12 +115,11 @@ func (s *Server) saveRules() {
 }
 
 // introduce tells a gfmd that the server has just registered with of the element.
-func (s *Server) introduce(conn *rpc.Conn) error {
+func (s *Server) introduce() error {
 	q := new(pb.AnnounceRequest)
 	for _, account := range s.prefetch.element.Accounts() {
 		q.JobTypes = append(q.JobTypes, []byte(account.Type))
 	}
-	s.prefetch.meta.Store(conn)
 	return s.announce(q)
 }
 

@@ -116,3 +116,14 @@ func TestAHoleReachesEveryReplicaWhateverTheClientsRole(t *testing.T) {
 		Same(t, "the copy on "+server.Peer.Name, got, data)
 	}
 }
+
+// A success would be taken to mean that a check was passed.
+func TestUnknownWorkIsRefused(t *testing.T) {
+	c := Start(t, Options{})
+	b := dialBare(t, c, pb.Role_ROLE_SERVER)
+	link := b.links.To(c.Admin().Status().Servers[0].Peer)
+	_, transfer := rpc.Transfer.Over(t.Context(), link, &pb.TransferRequest{Job: 1, Bucket: &pb.Bucket{Name: "bucket", Endpoint: "http://" + c.Meta.Addr().String()}}, rpc.Data{})
+	if _, step := rpc.Snapshot.Over(t.Context(), link, &pb.SnapshotRequest{Step: 99}, rpc.Data{}); !errors.Is(transfer, syscall.ENOSYS) || !errors.Is(step, syscall.ENOSYS) {
+		t.Errorf("got %v and %v", transfer, step)
+	}
+}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/furrowfs/furrow/gfsd/internal/store"
 	"github.com/furrowfs/furrow/internal/cloud/archive"
+	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
@@ -62,6 +63,7 @@ func (s *Server) recall(peer *rpc.Peer, a *archive.Archive, j *job, q *pb.Transf
 	if err = s.gate.check(grant); err == nil {
 		room, err = c.Refill(int(content.GetLength()), int(content.GetBlocks()))
 	}
+	file := c.File()
 	if held.Unlock(); err != nil {
 		c.Release()
 		return nil, err
@@ -73,7 +75,7 @@ func (s *Server) recall(peer *rpc.Peer, a *archive.Archive, j *job, q *pb.Transf
 	return func(ctx context.Context, j *job) error {
 		defer c.Release()
 		defer room.Release()
-		if err := s.fill(ctx, a, j, c, grant, content); err != nil {
+		if err := s.fill(ctx, a, j, c, file, grant, content); err != nil {
 			return err
 		}
 		if state, err := c.State(); err != nil || state.Digest != grant.GetDigest() {
@@ -83,8 +85,7 @@ func (s *Server) recall(peer *rpc.Peer, a *archive.Archive, j *job, q *pb.Transf
 	}, nil
 }
 
-func (s *Server) fill(ctx context.Context, a *archive.Archive, j *job, c *store.Chunk, grant *pb.Grant, content *pb.BucketChunk) error {
-	file := c.File()
+func (s *Server) fill(ctx context.Context, a *archive.Archive, j *job, c *store.Chunk, file disk.File, grant *pb.Grant, content *pb.BucketChunk) error {
 	write := func(offset int, data []byte) error {
 		defer c.Lock(offset, len(data)).Unlock()
 		// A slow recall outlives its grant. What ends it is a deletion, or another recall.

@@ -1,9 +1,11 @@
 package gfsd
 
 import (
+	"syscall"
 	"time"
 
 	"github.com/furrowfs/furrow/gfsd/internal/store"
+	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/timing"
@@ -18,6 +20,8 @@ func (s *Server) snapshot(_ *rpc.Request, q *pb.SnapshotRequest) (*pb.SnapshotRe
 	reply, life := new(pb.SnapshotReply), min(time.Duration(q.GetLifeNanos()), timing.Deadline)
 	p := s.store.Snapshot(id.Snapshot(q.GetSnapshot()))
 	switch step := q.GetStep(); {
+	case pb.SnapshotRequest_Step_name[int32(step)] == "":
+		return nil, fault.New(syscall.ENOSYS, "this server does not know step %d of a snapshot", step)
 	case step == pb.SnapshotRequest_STEP_HOLD:
 		if err := s.gate.current(q.GetOrder()); err != nil {
 			return nil, err

@@ -119,8 +119,10 @@ func (s *Server) startJob(peer *rpc.Peer, q *pb.TransferRequest) (_ *job, err er
 	}
 	a := archive.Open(bucket.Open(q.GetBucket(), q.GetUpload().GetBandwidth()), nil)
 	j := &job{reply: new(pb.TransferReply), done: make(chan struct{})}
-	do := work(func(ctx context.Context, _ *job) error { return a.Probe(ctx) })
+	var do work
 	switch {
+	case q.GetProbe():
+		do = func(ctx context.Context, _ *job) error { return a.Probe(ctx) }
 	case q.GetUpload() != nil:
 		do = func(ctx context.Context, j *job) error { return s.upload(ctx, a, j, q.GetUpload()) }
 	case q.GetLook():
@@ -133,6 +135,8 @@ func (s *Server) startJob(peer *rpc.Peer, q *pb.TransferRequest) (_ *job, err er
 		if do, err = s.recall(peer, a, j, q.GetRecall()); err != nil {
 			return nil, err
 		}
+	default:
+		return nil, fault.New(syscall.ENOSYS, "this server does not know that kind of transfer")
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

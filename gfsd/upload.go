@@ -40,8 +40,8 @@ func (s *Server) upload(ctx context.Context, a *archive.Archive, j *job, q *pb.T
 	for _, chunk := range q.GetChunks() {
 		var content *pb.BucketChunk
 		if content, err = u.chunk(chunk); err != nil {
-			if fault.KindOf(err) == fault.Damaged && s.damage.add(chunk.GetName()) {
-				s.config.Log.Error("damaged chunk", "inode", chunk.GetName().GetIno(), "error", err)
+			if fault.KindOf(err) == fault.Damaged {
+				s.noteDamage(chunk.GetName(), err)
 			}
 			cancel()
 			break

@@ -85,7 +85,7 @@ func (s *Server) writeData(r *rpc.Request, c *store.Chunk, offset int, data []by
 
 func (s *Server) noteDivergence(grant *pb.Grant, err error) error {
 	if err != nil && len(grant.GetReplicas()) > 1 {
-		s.gate.diverge(nameOf(grant.GetChunk()).ID)
+		s.diverged.add(nameOf(grant.GetChunk()).ID, grant.GetEpoch())
 	}
 	return err
 }

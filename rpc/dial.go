@@ -82,3 +82,29 @@ func dialError(ctx context.Context, err error) error {
 	}
 	return &failure
 }
+
+// Renewal is where a later generation of a credential may be found.
+type Renewal interface {
+	Credential() auth.Credential
+	Reload() error
+}
+
+// dial tries once more after a refusal, if the credential has been rotated meanwhile.
+func dial(ctx context.Context, d dialing) (*Conn, error) {
+	renewal := d.who.Renewal
+	if renewal == nil {
+		return dialOnce(ctx, d)
+	}
+	d.who.Credential = renewal.Credential()
+	c, err := dialOnce(ctx, d)
+	if errors.Is(err, syscall.EKEYREVOKED) {
+		if unread := renewal.Reload(); unread != nil {
+			return nil, fault.New(syscall.EKEYREVOKED, "%v (%v)", err, unread)
+		}
+		if renewal.Credential().Succeeds(d.who.Credential) {
+			d.who.Credential = renewal.Credential()
+			return dialOnce(ctx, d)
+		}
+	}
+	return c, err
+}

@@ -121,6 +121,29 @@ func TestCallsNeedAMethodAndAGrant(t *testing.T) {
 	}
 }
 
+func TestOldGrantsAreForgotten(t *testing.T) {
+	s := startMemoryServer(t, "127.0.0.1", Auto)
+	c, data := s.client(t, LinkOptions{}), []byte("x")
+	before := time.Now()
+	c.roundTrip(t, 0, 1)
+	s.sweep(before)
+	c.roundTrip(t, 0, 1)
+	if s.sweep(time.Now()); fault.KindOf(c.write(t.Context(), data, 0)) != fault.Stale {
+		t.Error("a grant that was swept is not stale")
+	}
+	c.grant = NewGrant(s.keys.Sign(&pb.Grant{}))
+	c.roundTrip(t, 0, 1)
+}
+
+func TestAServerTriesItsPinBudgetAgain(t *testing.T) {
+	s := startMemoryServer(t, "127.0.0.1", Auto)
+	p := s.rdma.pins[serverClass]
+	p.limit = 1
+	if s.sweep(time.Now()); p.limit != p.budget {
+		t.Errorf("the limit is still %d", p.limit)
+	}
+}
+
 func TestASlowServerIsWaitedForUntilTheDeadline(t *testing.T) {
 	t.Parallel()
 	s := startMemoryServer(t, "127.0.0.1", Auto)

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -36,8 +35,7 @@ type Peer struct {
 	class        class
 	finished     chan struct{}
 
-	// grants belongs to the reading goroutine.
-	grants []*binding
+	grants bindings
 	// slots has an element for each call in hand, and spare one while a call has that.
 	slots, spare chan struct{}
 	work         chan *Request
@@ -50,13 +48,6 @@ type Peer struct {
 	// installing is held while a rail is set up.
 	installing sync.Mutex
 	progress
-}
-
-// binding is a grant as presented, or why it was refused.
-type binding struct {
-	grant *pb.Grant
-	token *Grant
-	err   error
 }
 
 func newPeer(ctx context.Context, s *Server, socket *socket) *Peer {
@@ -190,27 +181,6 @@ func (p *Peer) readCall(served bool) (*Request, error) {
 	return r, nil
 }
 
-func (p *Peer) bind(h *header) error {
-	verify := p.server.options.VerifyGrant
-	if verify == nil || h.payload != 0 {
-		return malformed("unexpected grant")
-	}
-	if err := h.checkSize(maxHandshake); err != nil {
-		return err
-	}
-	token, err := p.wire.take(h.message)
-	if err != nil {
-		return err
-	}
-	b := &binding{token: NewGrant(bytes.Clone(token))}
-	b.grant, b.err = verify(p, token)
-	if p.grants == nil {
-		p.grants = make([]*binding, grantSlots)
-	}
-	p.grants[h.slot] = b
-	return nil
-}
-
 func (p *Peer) readBody(r *Request) (err error) {
 	h, w, limit := &r.header, p.wire, maxRequest
 	if r.handler != nil && r.handler.traits&large != 0 {
@@ -230,8 +200,8 @@ func (p *Peer) readBody(r *Request) (err error) {
 		}
 		r.Payload = r.pooled.B
 	}
-	if h.flags&flagGrant != 0 && p.grants != nil {
-		r.binding = p.grants[h.slot]
+	if h.flags&flagGrant != 0 {
+		r.binding = p.grants.get(h.slot)
 	}
 	p.bodies.Add(1)
 	defer p.bodies.Add(1)

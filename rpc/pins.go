@@ -246,3 +246,9 @@ func (p *pins) signal() {
 		p.changed = nil
 	}
 }
+
+func (p *pins) inUse() uint64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return uint64(p.used)
+}

@@ -5,7 +5,9 @@ import (
 	"crypto/tls"
 	"errors"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -116,6 +118,9 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) {
 	overseen, stop := context.WithCancel(context.Background())
 	defer stop()
 	overseeing.Go(func() { s.overseer.run(overseen) })
+	overseeing.Go(func() {
+		timing.Every(overseen, pinIdle/2, func() { s.sweep(time.Now().Add(-timing.Default().GrantLife)) })
+	})
 	defer running.Wait()
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	for {
@@ -137,6 +142,19 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) {
 		s.connections.Add(1)
 		processDoor.knock(p)
 		running.Go(p.run)
+	}
+}
+
+// sweep gives back idle pinned memory, and the grants that were bound before a time.
+func (s *Server) sweep(before time.Time) {
+	for _, p := range s.rdma.pins {
+		p.sweep()
+	}
+	s.mu.Lock()
+	peers := slices.Collect(maps.Values(s.lanes))
+	s.mu.Unlock()
+	for _, p := range peers {
+		p.grants.expire(before)
 	}
 }
 
@@ -178,5 +196,25 @@ func (s *Server) leave(p *Peer) {
 	defer s.mu.Unlock()
 	if s.lanes[p.lane] == p {
 		delete(s.lanes, p.lane)
+	}
+}
+
+// Refuse has the server refuse revoked credentials from now on. It returns once
+// their connections, and the calls on them, have ended.
+func (s *Server) Refuse(r *pb.Revocations) {
+	var refused []*Peer
+	s.mu.Lock()
+	s.revocations = r
+	for _, p := range s.lanes {
+		if auth.Admit(r, p.Claims) != nil {
+			refused = append(refused, p)
+		}
+	}
+	s.mu.Unlock()
+	for _, p := range refused {
+		p.Close()
+	}
+	for _, p := range refused {
+		<-p.finished
 	}
 }

@@ -131,3 +131,16 @@ func TestClientTrustsOnlyThePinnedCA(t *testing.T) {
 		t.Errorf("the right CA, which did not sign the leaf: %v", err)
 	}
 }
+
+func TestACredentialOfALaterReleaseIsRefusedAsThat(t *testing.T) {
+	keys, limited := NewKeys(), &pb.Claims{Role: pb.Role_ROLE_HOST}
+	limited.ProtoReflect().SetUnknown([]byte{0xf8, 0x07, 1})
+	for _, claims := range []*pb.Claims{limited, {Role: 99}} {
+		if _, _, err := keys.Secret(keys.Issue(claims).Claims); err == nil || !strings.Contains(err.Error(), "later release") {
+			t.Errorf("%v: got %v", claims, err)
+		}
+	}
+	if _, err := ParseCredential("furrow2.hush"); err == nil || !strings.Contains(err.Error(), "format furrow2;") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -7,6 +7,8 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"regexp"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -66,10 +68,16 @@ func (k Keys) Secret(encoded []byte) (*pb.Claims, []byte, error) {
 	if proto.Unmarshal(encoded, claims) != nil || k.find(claims.GetKey()) == nil {
 		return nil, nil, errors.New("the credential is not from this cluster")
 	}
+	// A limit or a role that this build cannot enforce must not count as none.
+	if len(claims.ProtoReflect().GetUnknown()) > 0 || pb.Role_name[int32(claims.GetRole())] == "" {
+		return nil, nil, errors.New("the credential is from a later release; upgrade this server")
+	}
 	return claims, MAC(k.find(claims.GetKey()).GetSecret(), "credential", encoded), nil
 }
 
 const credentialPrefix = "furrow1"
+
+var otherForm = regexp.MustCompile(`^\s*(furrow\d{1,4})\.`)
 
 // Text returns the form that cluster.toml holds. It includes the secret.
 func (c Credential) Text() string {
@@ -85,6 +93,9 @@ func ParseCredential(text string) (Credential, error) {
 		if err1 == nil && err2 == nil && len(secret) == sha256.Size {
 			return Credential{Claims: claims, Secret: secret}, nil
 		}
+	}
+	if form := otherForm.FindStringSubmatch(text); form != nil && form[1] != credentialPrefix {
+		return Credential{}, fmt.Errorf("the credential has the format %s; this build reads %s", form[1], credentialPrefix)
 	}
 	return Credential{}, errors.New("the credential is malformed: copy the whole line, which starts with " + credentialPrefix)
 }

@@ -57,7 +57,7 @@ func (c *Cluster) set(e tomlfile.Entry) (err error) {
 	case "version":
 		if n, err := strconv.Atoi(value.Text); err != nil || value.Quoted {
 			return e.Errorf("version must be a number")
-		} else if n > version {
+		} else if n != version {
 			return fmt.Errorf("format version %d is unknown; this build reads version %d", n, version)
 		}
 	case "gfmd":

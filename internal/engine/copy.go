@@ -17,14 +17,16 @@ func (f *File) CopyFrom(ctx context.Context, source *File, from, to, length int6
 	if err := errors.Join(f.usable(f.writable), source.usable(source.readable)); err != nil {
 		return 0, err
 	}
-	if from < 0 || to < 0 || source.node == f.node && max(from, to)-min(from, to) < length {
+	if from < 0 || to < 0 {
 		return 0, syscall.EINVAL
 	}
 	if err := source.node.flush(ctx, quietly); err != nil {
 		return 0, err
 	}
 	attr, err := f.node.engine.Stat(ctx, source.Ino())
-	length = min(length, attr.GetSize()-from)
+	if length = min(length, attr.GetSize()-from); source.node == f.node && max(from, to)-min(from, to) < length {
+		return 0, syscall.EINVAL
+	}
 	for err == nil && done < length {
 		var count int64
 		count, err = f.copyRun(ctx, source.node, from+done, to+done, length-done)

@@ -22,9 +22,11 @@ func (n *node) withinQuota(ctx context.Context, offset int64, count int) (int, e
 		return count, nil
 	}
 	n.mu.Lock()
-	fits := offset - offset%sums.BlockSize + *n.room/sums.BlockSize*sums.BlockSize
-	size := n.size()
-	n.mu.Unlock()
+	room, size := n.room, n.size()
+	if n.mu.Unlock(); room == nil {
+		return count, nil // an open has just found the quota lifted
+	}
+	fits := offset - offset%sums.BlockSize + *room/sums.BlockSize*sums.BlockSize
 	if fits > offset && n.spend(offset, fits, true) {
 		return int(min(fits, end) - offset), nil
 	}

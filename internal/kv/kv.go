@@ -27,6 +27,8 @@ type Store interface {
 	Commit(ctx context.Context, changes []Change) error
 	// Limit is the largest Commit: at least MaxChanges and MaxBytes.
 	Limit() Size
+	// Full reports whether what room is left must be kept for removals. It is quick.
+	Full() bool
 	// View returns the state as of now, which later commits leave alone.
 	View(ctx context.Context) (View, error)
 	Close() error

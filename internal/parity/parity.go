@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/bits"
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -27,13 +28,17 @@ const (
 // compressFrom is the size below which zstd's framing outweighs its gain.
 const compressFrom = 48
 
+// An encoder keeps its window and as much again in tables, for good.
+const window, maxEncoders = 1 << 20, 16
+
 // ErrMalformed means that a payload was not made by this package.
 var ErrMalformed = errors.New("the encoded write is malformed")
 
 // Neither constructor fails, given valid options.
 var (
 	encoder = sync.OnceValue(func() *zstd.Encoder {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(pool.MaxSize), zstd.WithSingleSegment(true))
+		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(window), zstd.WithSingleSegment(true),
+			zstd.WithLowerEncoderMem(true), zstd.WithEncoderConcurrency(min(runtime.GOMAXPROCS(0), maxEncoders)))
 		return e
 	})
 	decoder = sync.OnceValue(func() *zstd.Decoder {

@@ -230,7 +230,7 @@ func (x *BucketObject) GetId() uint64 {
 type BucketPageRef struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Object *BucketObject          `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
-	// Of the whole object.
+	// The one that the object ends with.
 	Sha256 []byte `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	// 0 for a leaf.
 	Level         uint32 `protobuf:"varint,3,opt,name=level,proto3" json:"level,omitempty"`

@@ -1954,7 +1954,7 @@ type TransferRequest struct {
 	Bucket *Bucket                `protobuf:"bytes,2,opt,name=bucket,proto3" json:"bucket,omitempty"`
 	// Answer as soon as the work has started.
 	Prompt bool `protobuf:"varint,3,opt,name=prompt,proto3" json:"prompt,omitempty"`
-	// With none, the server only shows that it can write and read the bucket.
+	// Work that a server does not know gives ENOSYS.
 	//
 	// Types that are valid to be assigned to Work:
 	//
@@ -1962,6 +1962,7 @@ type TransferRequest struct {
 	//	*TransferRequest_Check_
 	//	*TransferRequest_Recall_
 	//	*TransferRequest_Look
+	//	*TransferRequest_Probe
 	Work          isTransferRequest_Work `protobuf_oneof:"work"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2061,6 +2062,15 @@ func (x *TransferRequest) GetLook() bool {
 	return false
 }
 
+func (x *TransferRequest) GetProbe() bool {
+	if x != nil {
+		if x, ok := x.Work.(*TransferRequest_Probe); ok {
+			return x.Probe
+		}
+	}
+	return false
+}
+
 type isTransferRequest_Work interface {
 	isTransferRequest_Work()
 }
@@ -2082,6 +2092,11 @@ type TransferRequest_Look struct {
 	Look bool `protobuf:"varint,7,opt,name=look,proto3,oneof"`
 }
 
+type TransferRequest_Probe struct {
+	// That it can write it too.
+	Probe bool `protobuf:"varint,8,opt,name=probe,proto3,oneof"`
+}
+
 func (*TransferRequest_Upload_) isTransferRequest_Work() {}
 
 func (*TransferRequest_Check_) isTransferRequest_Work() {}
@@ -2089,6 +2104,8 @@ func (*TransferRequest_Check_) isTransferRequest_Work() {}
 func (*TransferRequest_Recall_) isTransferRequest_Work() {}
 
 func (*TransferRequest_Look) isTransferRequest_Work() {}
+
+func (*TransferRequest_Probe) isTransferRequest_Work() {}
 
 type TransferReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2588,7 +2605,7 @@ const file_internal_pb_cloud_proto_rawDesc = "" +
 	"\n" +
 	"STEP_RENEW\x10\x04\"6\n" +
 	"\rSnapshotReply\x12%\n" +
-	"\x0edelayed_writes\x18\x01 \x01(\x04R\rdelayedWrites\"\xfe\x05\n" +
+	"\x0edelayed_writes\x18\x01 \x01(\x04R\rdelayedWrites\"\x96\x06\n" +
 	"\x0fTransferRequest\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\x06R\x03job\x12&\n" +
 	"\x06bucket\x18\x02 \x01(\v2\x0e.furrow.BucketR\x06bucket\x12\x16\n" +
@@ -2596,7 +2613,8 @@ const file_internal_pb_cloud_proto_rawDesc = "" +
 	"\x06upload\x18\x04 \x01(\v2\x1e.furrow.TransferRequest.UploadH\x00R\x06upload\x125\n" +
 	"\x05check\x18\x05 \x01(\v2\x1d.furrow.TransferRequest.CheckH\x00R\x05check\x128\n" +
 	"\x06recall\x18\x06 \x01(\v2\x1e.furrow.TransferRequest.RecallH\x00R\x06recall\x12\x14\n" +
-	"\x04look\x18\a \x01(\bH\x00R\x04look\x1a\xae\x02\n" +
+	"\x04look\x18\a \x01(\bH\x00R\x04look\x12\x16\n" +
+	"\x05probe\x18\b \x01(\bH\x00R\x05probe\x1a\xae\x02\n" +
 	"\x06Upload\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\x06R\bsnapshot\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x04R\x03run\x12\x1c\n" +
@@ -2737,6 +2755,7 @@ func file_internal_pb_cloud_proto_init() {
 		(*TransferRequest_Check_)(nil),
 		(*TransferRequest_Recall_)(nil),
 		(*TransferRequest_Look)(nil),
+		(*TransferRequest_Probe)(nil),
 	}
 	file_internal_pb_cloud_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}

@@ -1751,8 +1751,10 @@ type FenceRequest_Item struct {
 	// Rebuild the checksums from the data, after an unclean stop.
 	Recompute bool `protobuf:"varint,3,opt,name=recompute,proto3" json:"recompute,omitempty"`
 	// What is on record, by which a copy that was set aside is taken up again.
-	Length        uint32  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
-	Digest        *uint64 `protobuf:"fixed64,5,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
+	Length uint32  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	Digest *uint64 `protobuf:"fixed64,5,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
+	// The epoch on record. Copies that diverged in an earlier one have been made equal.
+	Epoch         uint64 `protobuf:"varint,6,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1818,6 +1820,13 @@ func (x *FenceRequest_Item) GetLength() uint32 {
 func (x *FenceRequest_Item) GetDigest() uint64 {
 	if x != nil && x.Digest != nil {
 		return *x.Digest
+	}
+	return 0
+}
+
+func (x *FenceRequest_Item) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
 	}
 	return 0
 }
@@ -1901,16 +1910,17 @@ const file_internal_pb_data_proto_rawDesc = "" +
 	"\x06hashes\x18\x01 \x03(\x06R\x06hashes\"1\n" +
 	"\x05Order\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x16\n" +
-	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\x96\x02\n" +
+	"\x06serial\x18\x02 \x01(\x04R\x06serial\"\xac\x02\n" +
 	"\fFenceRequest\x12#\n" +
 	"\x05order\x18\x01 \x01(\v2\r.furrow.OrderR\x05order\x12/\n" +
-	"\x05items\x18\x02 \x03(\v2\x19.furrow.FenceRequest.ItemR\x05items\x1a\xaf\x01\n" +
+	"\x05items\x18\x02 \x03(\v2\x19.furrow.FenceRequest.ItemR\x05items\x1a\xc5\x01\n" +
 	"\x04Item\x12'\n" +
 	"\x05chunk\x18\x01 \x01(\v2\x11.furrow.ChunkNameR\x05chunk\x12\x17\n" +
 	"\x04trim\x18\x02 \x01(\rH\x00R\x04trim\x88\x01\x01\x12\x1c\n" +
 	"\trecompute\x18\x03 \x01(\bR\trecompute\x12\x16\n" +
 	"\x06length\x18\x04 \x01(\rR\x06length\x12\x1b\n" +
-	"\x06digest\x18\x05 \x01(\x06H\x01R\x06digest\x88\x01\x01B\a\n" +
+	"\x06digest\x18\x05 \x01(\x06H\x01R\x06digest\x88\x01\x01\x12\x14\n" +
+	"\x05epoch\x18\x06 \x01(\x04R\x05epochB\a\n" +
 	"\x05_trimB\t\n" +
 	"\a_digest\"\x87\x01\n" +
 	"\tCopyState\x12\x16\n" +

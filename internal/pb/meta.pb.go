@@ -1830,17 +1830,15 @@ type Layout struct {
 	// Absent for a hole.
 	Id     []byte `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
 	Epoch  uint64 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Sealed bool   `protobuf:"varint,4,opt,name=sealed,proto3" json:"sealed,omitempty"`
-	Length uint32 `protobuf:"varint,5,opt,name=length,proto3" json:"length,omitempty"`
-	Blocks uint32 `protobuf:"varint,6,opt,name=blocks,proto3" json:"blocks,omitempty"`
-	Cuts   uint64 `protobuf:"varint,7,opt,name=cuts,proto3" json:"cuts,omitempty"`
-	Losses uint64 `protobuf:"varint,8,opt,name=losses,proto3" json:"losses,omitempty"`
+	Length uint32 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	Cuts   uint64 `protobuf:"varint,5,opt,name=cuts,proto3" json:"cuts,omitempty"`
+	Losses uint64 `protobuf:"varint,6,opt,name=losses,proto3" json:"losses,omitempty"`
 	// Those that may be read, nearest first; writes go to the first.
-	Replicas []*Peer `protobuf:"bytes,9,rep,name=replicas,proto3" json:"replicas,omitempty"`
-	Grant    []byte  `protobuf:"bytes,10,opt,name=grant,proto3" json:"grant,omitempty"`
-	Writable bool    `protobuf:"varint,11,opt,name=writable,proto3" json:"writable,omitempty"`
+	Replicas []*Peer `protobuf:"bytes,7,rep,name=replicas,proto3" json:"replicas,omitempty"`
+	Grant    []byte  `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
+	Writable bool    `protobuf:"varint,9,opt,name=writable,proto3" json:"writable,omitempty"`
 	// A near gfsd to try first, whose pool may have a copy.
-	Cache         *Peer `protobuf:"bytes,12,opt,name=cache,proto3" json:"cache,omitempty"`
+	Cache         *Peer `protobuf:"bytes,10,opt,name=cache,proto3" json:"cache,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1896,23 +1894,9 @@ func (x *Layout) GetEpoch() uint64 {
 	return 0
 }
 
-func (x *Layout) GetSealed() bool {
-	if x != nil {
-		return x.Sealed
-	}
-	return false
-}
-
 func (x *Layout) GetLength() uint32 {
 	if x != nil {
 		return x.Length
-	}
-	return 0
-}
-
-func (x *Layout) GetBlocks() uint32 {
-	if x != nil {
-		return x.Blocks
 	}
 	return 0
 }
@@ -3267,21 +3251,19 @@ const file_internal_pb_meta_proto_rawDesc = "" +
 	"\x05local\x18\b \x01(\bR\x05localB\a\n" +
 	"\x05_room\"*\n" +
 	"\x0eReleaseRequest\x12\x18\n" +
-	"\ahandles\x18\x01 \x03(\x04R\ahandles\"\xb8\x02\n" +
+	"\ahandles\x18\x01 \x03(\x04R\ahandles\"\x88\x02\n" +
 	"\x06Layout\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\fR\x02id\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x16\n" +
-	"\x06sealed\x18\x04 \x01(\bR\x06sealed\x12\x16\n" +
-	"\x06length\x18\x05 \x01(\rR\x06length\x12\x16\n" +
-	"\x06blocks\x18\x06 \x01(\rR\x06blocks\x12\x12\n" +
-	"\x04cuts\x18\a \x01(\x04R\x04cuts\x12\x16\n" +
-	"\x06losses\x18\b \x01(\x04R\x06losses\x12(\n" +
-	"\breplicas\x18\t \x03(\v2\f.furrow.PeerR\breplicas\x12\x14\n" +
-	"\x05grant\x18\n" +
-	" \x01(\fR\x05grant\x12\x1a\n" +
-	"\bwritable\x18\v \x01(\bR\bwritable\x12\"\n" +
-	"\x05cache\x18\f \x01(\v2\f.furrow.PeerR\x05cache\"\xac\x01\n" +
+	"\x06length\x18\x04 \x01(\rR\x06length\x12\x12\n" +
+	"\x04cuts\x18\x05 \x01(\x04R\x04cuts\x12\x16\n" +
+	"\x06losses\x18\x06 \x01(\x04R\x06losses\x12(\n" +
+	"\breplicas\x18\a \x03(\v2\f.furrow.PeerR\breplicas\x12\x14\n" +
+	"\x05grant\x18\b \x01(\fR\x05grant\x12\x1a\n" +
+	"\bwritable\x18\t \x01(\bR\bwritable\x12\"\n" +
+	"\x05cache\x18\n" +
+	" \x01(\v2\f.furrow.PeerR\x05cache\"\xac\x01\n" +
 	"\aFailure\x12\x14\n" +
 	"\x05chunk\x18\x01 \x01(\fR\x05chunk\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x16\n" +

@@ -1396,7 +1396,7 @@ var File_internal_pb_store_proto protoreflect.FileDescriptor
 
 const file_internal_pb_store_proto_rawDesc = "" +
 	"\n" +
-	"\x17internal/pb/store.proto\x12\x06furrow\x1a\x17internal/pb/admin.proto\x1a\x16internal/pb/data.proto\x1a\x16internal/pb/meta.proto\x1a\x15internal/pb/rpc.proto\"(\n" +
+	"\x17internal/pb/store.proto\x12\x06furrow\x1a\x17internal/pb/admin.proto\x1a\x16internal/pb/meta.proto\x1a\x15internal/pb/rpc.proto\"(\n" +
 	"\fFormatRecord\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\"\xe5\x01\n" +
 	"\rClusterRecord\x12\x0e\n" +
@@ -1582,7 +1582,6 @@ func file_internal_pb_store_proto_init() {
 		return
 	}
 	file_internal_pb_admin_proto_init()
-	file_internal_pb_data_proto_init()
 	file_internal_pb_meta_proto_init()
 	file_internal_pb_rpc_proto_init()
 	file_internal_pb_store_proto_msgTypes[4].OneofWrappers = []any{}

@@ -11,7 +11,6 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/dump"
 	"github.com/furrowfs/furrow/internal/kv"
-	"github.com/furrowfs/furrow/internal/kv/sharedkv"
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
@@ -119,8 +118,8 @@ func (l *loader) fill(ctx context.Context, from *dump.Reader) error {
 			break
 		}
 		// Once etcd is at its quota, it refuses even the wipe.
-		if shared, ok := l.store.(interface{ Health() sharedkv.Health }); err == nil && ok && shared.Health().Full {
-			return errors.New("the metadata store is too small for the dump; raise its quota")
+		if err == nil && l.store.Full() {
+			return errors.New("the metadata store is too small for the dump; give it more space, or raise its quota")
 		}
 		for i := 0; err == nil && i < len(pairs); i++ {
 			err = l.take(ctx, pairs[i])

@@ -182,7 +182,7 @@ func (s *Service) vacancy(ctx context.Context, a *archive.Archive, r *pb.CloudRe
 	if err := a.Probe(ctx); err != nil {
 		return nil, fmt.Errorf("gfmd: %w", err)
 	}
-	if err := s.probe(ctx, &pb.TransferRequest{Bucket: r.Bucket}); err != nil {
+	if err := s.probe(ctx, &pb.TransferRequest{Bucket: r.Bucket, Work: &pb.TransferRequest_Probe{Probe: true}}); err != nil {
 		return nil, err
 	}
 	if holder, err = a.Owner(ctx); err != nil {

@@ -71,7 +71,7 @@ type Server struct {
 	Up   bool
 	// Blamed says that it has just failed a write.
 	Blamed bool
-	// Upsets rises whenever it is blamed, found unreachable or registered. It tells of
+	// Upsets rises whenever it is blamed, or comes back. It tells of
 	// trouble that came and went between two snapshots.
 	Upsets uint64
 	// Lapsed is for how long it has certainly not been serving. A server that
@@ -237,8 +237,8 @@ func Call[Q, R proto.Message](ctx context.Context, f *Fleet, s Server, method rp
 	if fault.KindOf(err) == fault.Unreachable && fault.As(err).Server == s.ID() {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if m := f.members[s.ID()]; m != nil && m.reachable {
-			m.reachable, m.upsets = false, m.upsets+1
+		if m := f.members[s.ID()]; m != nil {
+			m.reachable = false
 		}
 	}
 	return reply, err

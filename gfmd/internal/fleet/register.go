@@ -56,7 +56,6 @@ func (f *Fleet) Register(ctx context.Context, conn *rpc.Peer, q *pb.RegisterRequ
 		delete(f.byConn, m.conn.Client)
 	}
 	m.conn, m.reachable, f.byConn[conn.Client] = conn, false, id.Server(r.Id)
-	m.upsets++
 	f.log.Info("gfsd registered", "name", r.Name, "address", r.Address)
 	return &pb.RegisterReply{
 		Cluster: f.cluster.Id, Server: r.Id, Name: r.Name, Run: uint64(f.Run), Floor: f.Order().Serial,
@@ -147,7 +146,10 @@ func (f *Fleet) Heartbeat(ctx context.Context, conn *rpc.Peer, q *pb.HeartbeatRe
 	if m.conn != conn || m.served == conn && time.Now().After(m.leaseUntil) {
 		return nil, fault.Of(fault.Again, "the server's lease has lapsed")
 	}
-	m.served, m.leaseUntil, m.reachable = conn, f.leaseEnd(), m.reachable || !reachable
+	if !reachable {
+		m.reachable, m.upsets = true, m.upsets+1
+	}
+	m.served, m.leaseUntil = conn, f.leaseEnd()
 	m.floor, m.report, m.space = id.Serial(q.Floor), q, q.Space
 	return &pb.HeartbeatReply{Floor: uint64(f.floor), Snapshots: f.HasClouds()}, nil
 }

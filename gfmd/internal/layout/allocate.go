@@ -39,6 +39,7 @@ func (s *Service) Allocate(tx *record.Tx, n *record.Inode, index id.Index, clien
 		if err := s.shortOf(len(servers), min(wish.Count, s.MinReplicas)); err != nil {
 			return err
 		}
+		tx.Then(s.Degraded)
 	}
 	chunk := s.Fleet.NewChunk()
 	c := &pb.ChunkRecord{Id: chunk[:], Epoch: 1, Generation: 1, Cuts: holeCuts(n, index)}
@@ -62,7 +63,6 @@ func (s *Service) shortOf(found, needed int) error {
 	}
 	switch {
 	case found >= needed:
-		s.Degraded()
 		return nil
 	case up >= needed:
 		return fault.Of(fault.Full, "no space left on the file servers")

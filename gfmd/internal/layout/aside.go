@@ -123,9 +123,8 @@ func (s *Service) admit(ctx context.Context, c *Chunk, server fleet.Server, foun
 	c.Leftovers, c.Epoch = slices.DeleteFunc(c.Leftovers, func(other uint32) bool { return other == server.Id }), c.Epoch+1
 	err := s.save(ctx, c, func(tx *record.Tx) {
 		tx.Delete(record.GarbageKey(server.ID(), id.ChunkOf(c.Id)))
-		if stored := tx.Copy(id.Cloud(c.Attr.Cloud), c.Place); stub && stored != nil {
-			stored.Queued = uint64(tx.Now)
-			tx.PutCopy(id.Cloud(c.Attr.Cloud), c.Place, stored)
+		if stub {
+			requeue(tx, c)
 		}
 	})
 	if err != nil {

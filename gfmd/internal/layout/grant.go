@@ -213,8 +213,7 @@ func (s *Service) draft(c *Chunk, client *lease.Client, write bool) (*pb.Layout,
 	_, reading := s.Leases.Holds(client, c.Ino)
 	g.Blind = !reading
 	return &pb.Layout{
-		Index: uint64(c.Index), Id: c.Id, Epoch: c.Epoch, Sealed: c.Sealed, Length: c.Length, Blocks: c.Blocks,
-		Cuts: c.Cuts, Losses: c.Losses, Writable: write,
+		Index: uint64(c.Index), Id: c.Id, Epoch: c.Epoch, Length: c.Length, Cuts: c.Cuts, Losses: c.Losses, Writable: write,
 	}, g
 }
 

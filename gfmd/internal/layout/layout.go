@@ -179,7 +179,7 @@ func (c *Chunk) Name() *pb.ChunkName {
 
 // item returns what to fence.
 func (c *Chunk) item() *pb.FenceRequest_Item {
-	item := &pb.FenceRequest_Item{Chunk: c.Name(), Length: c.Length}
+	item := &pb.FenceRequest_Item{Chunk: c.Name(), Length: c.Length, Epoch: c.Epoch}
 	if c.Sealed {
 		item.Digest = &c.Digest
 	}

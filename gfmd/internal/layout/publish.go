@@ -6,6 +6,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/lease"
 	"github.com/furrowfs/furrow/gfmd/internal/namespace"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
@@ -162,4 +163,21 @@ func (p *publication) apply(tx *record.Tx, extents []*pb.Extent) error {
 	}
 	p.reply.Attr, p.reply.Room = a, room(tx, n, grown*sums.BlockSize)
 	return nil
+}
+
+// Current reports whether a replica on a server that is up has every write that was acknowledged.
+func Current(c *pb.ChunkRecord, r *pb.Replica, s fleet.Server) bool {
+	return c.Sealed || !inDoubt(r, s)
+}
+
+// Recover finishes a file's truncate, and brings the copies of one of its chunks in order after a crash.
+func (s *Service) Recover(ctx context.Context, at record.Place) error {
+	err := s.Locked(ctx, at.Ino, func(*record.Inode) error {
+		_, err := s.recovered(ctx, at)
+		return err
+	})
+	if err == syscall.ESTALE { //nolint:errorlint // never wrapped
+		return nil
+	}
+	return err
 }

@@ -185,13 +185,7 @@ func (s *Service) recallOrder(ctx context.Context, c *Chunk) (q *pb.TransferRequ
 }
 
 func (s *Service) startRecall(ctx context.Context, c *Chunk, server fleet.Server, q *pb.TransferRequest) error {
-	if !slices.Contains(c.Leftovers, server.Id) {
-		c.Leftovers = append(c.Leftovers, server.Id)
-	}
-	err := s.save(ctx, c, func(tx *record.Tx) {
-		tx.Delete(record.GarbageKey(server.ID(), id.ChunkOf(c.Id)))
-		tx.Mark(c.Under(record.Recalls))
-	})
+	err := s.expect(ctx, c, []id.Server{server.ID()}, func(tx *record.Tx) { tx.Mark(c.Under(record.Recalls)) })
 	if err == nil {
 		_, err = s.fence(ctx, server, s.Fleet.Order(), &pb.FenceRequest_Item{Chunk: c.Name()})
 	}
@@ -273,11 +267,16 @@ func (s *Service) endRecall(ctx context.Context, at record.Place, chunk id.Chunk
 	return s.save(ctx, c, func(tx *record.Tx) {
 		discard(tx, c, others)
 		tx.Delete(at.Under(record.Recalls))
-		if stored := tx.Copy(id.Cloud(c.Attr.Cloud), at); stored != nil {
-			stored.Queued = uint64(tx.Now)
-			tx.PutCopy(id.Cloud(c.Attr.Cloud), at, stored)
-		}
+		requeue(tx, c)
 	})
+}
+
+// requeue lets a chunk that was a stub be released again, last.
+func requeue(tx *record.Tx, c *Chunk) {
+	if stored := tx.Copy(id.Cloud(c.Attr.Cloud), c.Place); stored != nil {
+		stored.Queued = uint64(tx.Now)
+		tx.PutCopy(id.Cloud(c.Attr.Cloud), c.Place, stored)
+	}
 }
 
 // TidyRecalls deletes what recalls have left whose gfmd stopped, or whose chunk was dropped.

@@ -62,7 +62,7 @@ func (s *Service) prefill(ctx context.Context, c *Chunk, target fleet.Server) (i
 		if c.Holds(target.ID()) {
 			return fault.Of(fault.Again, "the chunk has just been given to gfsd %q", target.Name)
 		}
-		if err := s.expect(ctx, c, target.ID()); err != nil {
+		if err := s.expect(ctx, c, []id.Server{target.ID()}); err != nil {
 			return err
 		}
 		if _, err := s.fence(ctx, target, s.Fleet.Order(), &pb.FenceRequest_Item{Chunk: c.Name()}); err != nil {

@@ -118,7 +118,7 @@ func (s *Service) fenceCopies(ctx context.Context, order *pb.Order, chunks []*Ch
 	_ = inParallel(slices.Collect(maps.Keys(held)), func(server id.Server) error {
 		var items []*pb.FenceRequest_Item
 		for _, c := range held[server] {
-			items = append(items, &pb.FenceRequest_Item{Chunk: c.Name()})
+			items = append(items, &pb.FenceRequest_Item{Chunk: c.Name(), Epoch: c.Epoch})
 		}
 		copies, err := s.fence(ctx, s.Fleet.Get(server), order, items...)
 		mu.Lock()

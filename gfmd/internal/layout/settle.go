@@ -117,23 +117,25 @@ func (s *Service) announce(ctx context.Context, c *Chunk, sources, behind []*hol
 			reused = append(reused, h.server.ID())
 		}
 	}
-	c.Settling = !c.Sealed
-	return s.expect(ctx, c, reused...)
+	if c.Settling = !c.Sealed; reused != nil {
+		defer s.Degraded()
+	}
+	return s.expect(ctx, c, reused)
 }
 
 // expect notes that servers are about to hold a partial copy, and calls off any
 // deletion of an earlier one there. A fence must follow, in case that is on its way.
-func (s *Service) expect(ctx context.Context, c *Chunk, servers ...id.Server) error {
+func (s *Service) expect(ctx context.Context, c *Chunk, servers []id.Server, also ...func(*record.Tx)) error {
 	for _, server := range servers {
 		if !slices.Contains(c.Leftovers, uint32(server)) {
 			c.Leftovers = append(c.Leftovers, uint32(server))
 		}
 	}
-	return s.save(ctx, c, func(tx *record.Tx) {
+	return s.save(ctx, c, append(also, func(tx *record.Tx) {
 		for _, server := range servers {
 			tx.Delete(record.GarbageKey(server, id.ChunkOf(c.Id)))
 		}
-	})
+	})...)
 }
 
 // equalise has each copy that is behind pull from the sources. Those that fail

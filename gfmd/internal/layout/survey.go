@@ -112,9 +112,13 @@ func (s *Service) sources(copies []*holding, suspect id.Server) ([]*holding, err
 	})
 	best := ranked[0]
 	for _, h := range ranked {
-		if h.standing == absent && (best.standing >= short || best.standing == lossy && !s.Fleet.Overdue(h.server)) {
+		if h.standing == absent && (best.standing == absent || best.standing >= lossy && !s.Fleet.Overdue(h.server)) {
 			return nil, errDown(h.server)
 		}
+	}
+	// Nothing is given up for such a copy: the other is mended from, should it return after all.
+	if last := ranked[len(ranked)-1]; last.standing == absent && best.standing >= short {
+		return nil, fault.Of(fault.Damaged, "the copy on gfsd %q is not intact, and gfsd %q is down", best.server.Name, last.server.Name)
 	}
 	if best.standing == broken {
 		return nil, fault.Of(fault.Damaged, "no intact copy is left: on gfsd %q: %s", best.server.Name, best.problem)

@@ -35,14 +35,27 @@ func (o *Op) Rename(q *pb.RenameRequest, isOpen IsOpen) (*pb.ChangeReply, error)
 	if err := o.mayRename(from, to, q.Exchange); err != nil {
 		return nil, err
 	}
-	o.empty(from)
+	putMoved := o.lift(from)
 	if q.Exchange {
-		o.fill(from, o.empty(to))
+		o.lift(to)(from)
 	} else if other != nil {
 		o.unlink(to, isOpen)
 	}
-	o.fill(to, moved)
+	putMoved(to)
 	return changeReply(moved, other, from.dir, to.dir), nil
+}
+
+// lift empties a slot, and returns what gives its inode the new name. A first name
+// stays the first, as a file inherits its policy through that.
+func (o *Op) lift(from *slot) (put func(to *slot)) {
+	names := from.child.Parents
+	first := len(names) > 0 && names[0].Dir == from.dir.Attr.Ino && names[0].Cookie == from.cookie
+	n := o.empty(from)
+	return func(to *slot) {
+		if o.fill(to, n); first && n.Names() > 1 {
+			o.MakeFirst(n, &pb.Parent{Dir: to.dir.Attr.Ino, Cookie: to.cookie})
+		}
+	}
 }
 
 func (o *Op) mayRename(from, to *slot, exchange bool) error {

@@ -32,6 +32,16 @@ func (tx *Tx) AddParent(n *Inode, p *pb.Parent) {
 	n.MoreParents++
 }
 
+// MakeFirst puts one of n's names before the others.
+func (tx *Tx) MakeFirst(n *Inode, p *pb.Parent) {
+	tx.DropParent(n, p)
+	if n.Parents = slices.Insert(n.Parents, 0, p); len(n.Parents) > ownParents {
+		last := n.Parents[ownParents]
+		n.Parents = n.Parents[:ownParents]
+		tx.AddParent(n, last)
+	}
+}
+
 // DropParent forgets one of n's names.
 func (tx *Tx) DropParent(n *Inode, p *pb.Parent) {
 	n.Changed()

@@ -47,6 +47,8 @@ func (s *store) GetAll(ctx context.Context, keys [][]byte) (pairs []kv.Pair, err
 	return pairs, nil
 }
 
+func (s *store) Full() bool { return false }
+
 func (s *store) Limit() kv.Size { return kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes} }
 
 func (s *store) Commit(_ context.Context, changes []kv.Change) error {

@@ -37,6 +37,7 @@ type Tx struct {
 	reads  []read
 	writes []kv.Change
 	err    error
+	then   []func()
 }
 
 // read is an entry that an attempt saw, and whether it must still be current.
@@ -56,7 +57,7 @@ func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
 		if tries >= politeAfter {
 			db.contended.Lock()
 		}
-		tx.reads, tx.writes = tx.reads[:0], nil
+		tx.reads, tx.writes, tx.then = tx.reads[:0], nil, nil
 		err := attempt(tx)
 		if size := (kv.Size{}).Plus(tx.writes...); tx.err == nil && !size.Within(kv.Size{Changes: kv.MaxChanges, Bytes: kv.MaxBytes}) {
 			tx.err = fmt.Errorf("%w of %d changes or %d bytes: it has %d and %d", ErrTooLarge, kv.MaxChanges, kv.MaxBytes, size.Changes, size.Bytes)
@@ -74,6 +75,9 @@ func (db *DB) Run(ctx context.Context, attempt func(*Tx) error) error {
 		if valid {
 			if failure := db.await(awaited); failure != nil {
 				return failure
+			}
+			for i := 0; err == nil && i < len(tx.then); i++ {
+				tx.then[i]()
 			}
 			return err
 		}
@@ -142,6 +146,9 @@ func (tx *Tx) write(c kv.Change) {
 		tx.writes = append(tx.writes, c)
 	}
 }
+
+// Then has do called once this attempt is durable, and so shows in a scan.
+func (tx *Tx) Then(do func()) { tx.then = append(tx.then, do) }
 
 // Room returns how many more keys the transaction may change.
 func (tx *Tx) Room() int { return kv.MaxChanges - len(tx.writes) }

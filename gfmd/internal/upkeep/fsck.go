@@ -8,44 +8,19 @@ import (
 	"syscall"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/pb"
-	"github.com/furrowfs/furrow/internal/timing"
 	"github.com/furrowfs/furrow/rpc"
 )
 
 const (
-	// stepTime is how long one step of a command works.
-	stepTime = timing.Tick / 2
 	// maxFindings keeps a step's reply within a message.
 	maxFindings = 1024
 	// chunkParts is how many parts a gfsd lists its chunks in.
 	chunkParts = 256
 )
-
-// step is one call of a command that takes many.
-type step struct {
-	*pb.StepRequest
-	cursor *pb.StepCursor
-	reply  *pb.StepReply
-}
-
-// run calls advance with the cursor, and returns the changed cursor unless done.
-func run(q *pb.StepRequest, advance func(step) (done bool, err error)) (*pb.StepReply, error) {
-	s := step{q, new(pb.StepCursor), new(pb.StepReply)}
-	if len(q.Cursor) > 0 && proto.Unmarshal(q.Cursor[1:], s.cursor) != nil {
-		return nil, syscall.EINVAL
-	}
-	done, err := advance(s)
-	if !done {
-		s.reply.Cursor = append([]byte{0}, pb.Marshal(s.cursor)...) // never empty
-	}
-	return s.reply, err
-}
 
 // Fsck looks for files that no chunk accounts for, finds a place for what is set
 // aside, and then checks every copy of every chunk.

@@ -43,8 +43,9 @@ func (k *Keeper) count(c *layout.Chunk, patient bool) census {
 			n.leaving = append(n.leaving, s)
 		}
 	}
+	// Once one server has been waited for in vain, a leftover may be a copy that had only begun.
 	for _, server := range c.Leftovers {
-		if awaited(k.fleet.Get(id.Server(server))) {
+		if len(n.leaving) == 0 && awaited(k.fleet.Get(id.Server(server))) {
 			n.awaited++
 		}
 	}
@@ -96,6 +97,11 @@ func (k *Keeper) heal(ctx context.Context, at record.Place, patient bool) (moved
 				return err
 			}
 			if err != nil {
+				// It may be the source that has a bad block, which no reader has met.
+				if kind := fault.KindOf(err); failure == nil && kind != fault.Full && kind != fault.Unreachable {
+					k.copying.spend(int64(c.Length))
+					_, _ = k.layouts.Rearrange(ctx, c, layout.Plan{Deep: true}) // the next round sees what came of it
+				}
 				refused, failure = append(refused, plan.Add), err
 			} else if plan.Drop != 0 && !c.Holds(plan.Drop) {
 				k.left(c, plan.Drop)
@@ -135,17 +141,4 @@ func surplus(servers []fleet.Server) fleet.Server {
 	return slices.MaxFunc(servers, func(a, b fleet.Server) int {
 		return cmp.Or(cmp.Compare(copies[a.Domain], copies[b.Domain]), cmp.Compare(b.Free(), a.Free()))
 	})
-}
-
-// mend repairs damaged blocks from other replicas, and reports whether all are intact.
-func (k *Keeper) mend(ctx context.Context, c *layout.Chunk) (intact bool, err error) {
-	err = k.exclusively(c.Place, func() error {
-		_, err := k.layouts.Rearrange(ctx, c, layout.Plan{Deep: true})
-		return err
-	})
-	if k.Kick(); fault.KindOf(err) == fault.Damaged || err == nil && c.Damaged {
-		k.log.Error("a file has damage that no replica can repair", "path", string(k.path(ctx, c)), "chunk", c.Index)
-		return false, nil
-	}
-	return err == nil, err
 }

@@ -1,7 +1,7 @@
 package upkeep
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,7 +15,6 @@ import (
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/fault"
-	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/timing"
 )
@@ -25,8 +24,11 @@ const (
 	maxNeedy = 1 << 16
 	// repairers is how many chunks are copied at once.
 	repairers = 4
-	// passEvery is the longest time between two passes.
-	passEvery = 10 * time.Minute
+	// passEvery is the longest time between two passes, and roomEvery the shortest
+	// between those that only look for room again.
+	passEvery, roomEvery = 10 * time.Minute, 10 * time.Second
+	// healFor is how long a pass heals at least, before a kick starts the next.
+	healFor = time.Minute
 	// scanSlice is how long a pass works before it rests as long, or leisure times as
 	// long while nothing says that a chunk may be in need.
 	scanSlice = 20 * time.Millisecond
@@ -37,20 +39,33 @@ const (
 // called, and heals what it finds, fewest copies first. It runs until ctx ends.
 func (k *Keeper) Repair(ctx context.Context) {
 	var seen string
-	var last time.Time
+	var due time.Time
 	timing.Every(ctx, k.timers.ServerLease/beatsPerLease, func() {
-		situation := k.situation()
-		kicked := k.kicked.Swap(false)
-		if !kicked && situation == seen && time.Since(last) < passEvery {
+		situation, kicked := k.situation(), k.kicked.Swap(false)
+		if !kicked && situation == seen && time.Now().Before(due) {
 			return
 		}
-		seen, last = situation, time.Now()
-		needy, err := k.survey(ctx, kicked)
-		rest := min(time.Since(last), k.timers.ServerLease)
-		if last = time.Now(); err == nil && k.healAll(ctx, needy, situation) {
+		began, before := time.Now(), k.Health()
+		needy, err := k.survey(ctx, kicked || situation != seen && before.GetUnderReplicated()+before.GetUnavailable() > 0)
+		took, surveyed := time.Since(began), time.Now()
+		// Other chunks may have become more urgent. But however restless the servers
+		// are, healing gets as much time as looking.
+		again, cramped, failure := k.healAll(ctx, needy, func() bool {
+			healed := time.Since(surveyed)
+			return healed > took && (k.situation() != situation || k.kicked.Load() && healed > max(healFor, 4*took))
+		})
+		if seen, due = situation, time.Now().Add(passEvery); cramped {
+			due = time.Now().Add(min(max(roomEvery, leisure*took), passEvery))
+		}
+		switch err = cmp.Or(err, failure); {
+		case err != nil && ctx.Err() == nil:
+			k.log.Warn("repair", "error", err)
+			_ = timing.Sleep(ctx, k.timers.ServerLease)
 			k.Kick()
-		} else {
-			_ = timing.Sleep(ctx, rest)
+		case again:
+			k.Kick()
+		default:
+			_ = timing.Sleep(ctx, min(took, k.timers.ServerLease))
 		}
 	})
 }
@@ -83,7 +98,7 @@ func (k *Keeper) survey(ctx context.Context, urgent bool) (needy [pb.MaxReplicas
 		case n.up < n.wanted:
 			health.UnderReplicated++
 		}
-		if queue := &needy[min(n.up, pb.MaxReplicas)]; n.needsWork(c) && len(*queue) < maxNeedy {
+		if queue := &needy[min(n.up, pb.MaxReplicas)]; (n.needsWork(c) || k.mayMend(c, n)) && len(*queue) < maxNeedy {
 			*queue, urgent = append(*queue, c.Place), true
 		}
 	}
@@ -103,93 +118,41 @@ func (k *Keeper) survey(ctx context.Context, urgent bool) (needy [pb.MaxReplicas
 	return needy, err
 }
 
-// healAll reports whether another pass is due. It stops early when servers have
-// come or gone, as other chunks may then be more urgent.
-func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record.Place, situation string) bool {
-	var again atomic.Bool
+// healAll works until it is done or outdated. It reports whether another pass is due,
+// and whether some copy found no room.
+func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record.Place, outdated func() bool) (again, cramped bool, err error) {
+	var worked, noRoom atomic.Bool
 	var group errgroup.Group
 	group.SetLimit(repairers)
-	for _, queue := range needy {
-		for _, at := range queue {
-			if timing.Sleep(ctx, k.copying.delay()) != nil || k.situation() != situation {
-				break
-			}
-			group.Go(func() error {
-				_, err := k.heal(ctx, at, true)
-				if errors.Is(err, errNoServer) {
-					return nil
-				}
-				if again.Store(true); err != nil && fault.KindOf(err) != fault.Again && ctx.Err() == nil {
-					return err
-				}
+	for _, at := range slices.Concat(needy[:]...) {
+		if timing.Sleep(ctx, k.copying.delay()) != nil || outdated() {
+			worked.Store(true)
+			break
+		}
+		group.Go(func() error {
+			err := k.treat(ctx, at)
+			if errors.Is(err, errNoServer) {
+				noRoom.Store(true)
 				return nil
-			})
-		}
-	}
-	if err := group.Wait(); err != nil {
-		k.log.Warn("repair", "error", err)
-		_ = timing.Sleep(ctx, k.timers.ServerLease)
-	}
-	return again.Load()
-}
-
-// MendReported repairs the chunks that servers report, until ctx ends.
-func (k *Keeper) MendReported(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case name := <-k.reports:
-			c, err := k.load(ctx, record.Place{Ino: id.Ino(name.Ino), Index: id.Index(name.Index)})
-			if err != nil || !bytes.Equal(c.Id, name.Id) || c.Damaged && len(c.Replicas) == 1 {
-				continue
 			}
-			if _, err := k.mend(ctx, c); fault.KindOf(err) == fault.Again && timing.Sleep(ctx, timing.Tick) == nil {
-				k.Report(name)
+			if worked.Store(true); fault.KindOf(err) == fault.Again || errors.Is(err, layout.ErrGone) {
+				return nil
 			}
-		}
+			return err
+		})
 	}
+	err = group.Wait()
+	return worked.Load(), noRoom.Load(), err
 }
 
-// Scrub reads and checks every copy, again and again, until ctx ends. It takes
-// up where it was after a restart.
-func (k *Keeper) Scrub(ctx context.Context) {
-	timing.Every(ctx, min(k.timers.ScrubEvery, timing.Tick), func() {
-		state := &pb.ScrubRecord{Finished: time.Now().UnixNano()}
-		var started bool
-		err := k.db.Run(ctx, func(tx *record.Tx) error { started = tx.Get(record.ScrubKey, state); return nil })
-		if err != nil || started && state.Cursor == nil && time.Since(time.Unix(0, state.Finished)) < k.timers.ScrubEvery {
-			return
-		}
-		if started {
-			if state.Cursor, err = k.walk(ctx, state.Cursor, 10*timing.Tick, func(c *layout.Chunk) (bool, error) { return true, k.scrub(ctx, c) }); err != nil {
-				return
-			}
-		}
-		state.Finished = time.Now().UnixNano()
-		_ = k.db.Run(ctx, func(tx *record.Tx) error { tx.Put(record.ScrubKey, state); return nil })
-	})
-}
-
-// scrub skips a chunk that it cannot check now: the next pass comes to it again.
-func (k *Keeper) scrub(ctx context.Context, c *layout.Chunk) error {
-	const openingCost = 256 << 10
-	if err := timing.Sleep(ctx, k.scrubbing.delay()); err != nil {
-		return err
+func (k *Keeper) treat(ctx context.Context, at record.Place) error {
+	c, err := k.load(ctx, at)
+	if err == nil && k.mayMend(c, k.count(c, true)) {
+		k.copying.spend(int64(c.Length))
+		_, err = k.mend(ctx, c)
 	}
-	k.scrubbing.spend(int64(c.Length) + openingCost)
-	verdicts, err := k.layouts.Verify(ctx, c)
-	if err == nil && (c.Damaged || len(damaged(verdicts)) > 0) {
-		_, _ = k.mend(ctx, c)
+	if err == nil {
+		_, err = k.heal(ctx, at, true)
 	}
-	return ctx.Err()
-}
-
-func damaged(verdicts []*layout.Verdict) (bad []*layout.Verdict) {
-	for _, v := range verdicts {
-		if len(v.Damage) > 0 {
-			bad = append(bad, v)
-		}
-	}
-	return bad
+	return err
 }

@@ -101,6 +101,7 @@ func TestADamagedStateIsRefused(t *testing.T) {
 	for want, text := range map[string]string{
 		"is damaged: unexpected end": good[:20],
 		"format version 2":           strings.Replace(good, `"format":1`, `"format":2`, 1),
+		"format version 3":           `{"identity":[],"format":3}`,
 		"its identity":               `{"format":1}`,
 		"its cluster":                strings.Replace(good, "b2", "zz", 1),
 		"longer than 512 bytes":      strings.Repeat(" ", stateSize) + good,

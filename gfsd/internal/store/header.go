@@ -13,7 +13,9 @@ import (
 // A chunk file is a header, a table with one sum for each block, a gap, and
 // the data. The gap is a hole, and takes no space.
 const (
-	chunkMagic  = "FURROWCK"
+	chunkMagic = "FURROWCK"
+	// A header of another version counts as damage, which is mended. So a release that
+	// raises chunkFormat must first raise stateFormat, to keep this one out of the directory.
 	chunkFormat = 1
 	headerSize  = 64
 	// DataOffset is where a chunk's first byte lies in its file.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
@@ -92,7 +93,10 @@ func (c *Chunk) Sync() error {
 	}
 	err := f.Sync()
 	if err == nil && c.named != f {
-		err = c.store.fs.SyncDir(filepath.Dir(c.store.path(c.id)))
+		// For want of a descriptor the directory was not even opened, and nothing is lost.
+		if err = c.store.fs.SyncDir(filepath.Dir(c.store.path(c.id))); errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
+			return c.ioError(err)
+		}
 	}
 	if err != nil {
 		c.store.unsynced.Store(c.id, true)

@@ -120,7 +120,8 @@ func (s *Store) start() error {
 
 // parseState's errors follow the file's name.
 func parseState(text []byte) (st state, err error) {
-	if err := json.Unmarshal(text, &st); err != nil {
+	// A field of another type stops no other from being read, so the version shows.
+	if err := json.Unmarshal(text, &st); err != nil && st.Format <= stateFormat {
 		return st, fmt.Errorf("is damaged: %w", err)
 	}
 	_, notHex := hex.DecodeString(st.Cluster)

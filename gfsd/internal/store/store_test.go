@@ -4,7 +4,9 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/disk/faulty"
+	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/sums"
 )
@@ -57,4 +59,34 @@ func TestACapacityBeyondTheDiskIsNoSpaceOfItsOwn(t *testing.T) {
 			t.Errorf("with a capacity of %d, two stores on one disk have the devices %v", capacity, devices)
 		}
 	}
+}
+
+// noDescriptors cannot open a directory to sync it.
+type noDescriptors struct {
+	disk.FS
+	lacking *bool
+}
+
+func (f noDescriptors) SyncDir(dir string) error {
+	if *f.lacking {
+		return syscall.EMFILE
+	}
+	return f.FS.SyncDir(dir)
+}
+
+func TestALackOfDescriptorsLosesNothing(t *testing.T) {
+	var lacking bool
+	s, err := Open(Options{Dir: t.TempDir(), FS: noDescriptors{disk.OS{}, &lacking}})
+	check(t, err)
+	c, err := s.Get(Name{ID: id.NewChunk(1, 1)})
+	check(t, err)
+	data := []byte("data")
+	check(t, c.Write(Blocks{Data: data, Sums: sums.Compute(data, 0)}))
+	if lacking = true; fault.KindOf(c.Sync()) != fault.Again {
+		t.Error("the sync is not to be repeated")
+	}
+	lacking = false
+	check(t, c.Sync())
+	c.Release()
+	check(t, s.Close())
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/furrowfs/furrow/internal/disk"
 	"github.com/furrowfs/furrow/internal/kv"
 )
 
@@ -39,7 +40,7 @@ func Open(dir string, fs vfs.FS, log *slog.Logger) (kv.Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the metadata store in %s: %w", dir, err)
 	}
-	return &store{reader{db}, db}, nil
+	return &store{reader{db}, db, dir}, nil
 }
 
 type reader struct{ source pebble.Reader }
@@ -77,7 +78,8 @@ func (r reader) Close() error { return r.source.Close() }
 
 type store struct {
 	reader
-	db *pebble.DB
+	db  *pebble.DB
+	dir string
 }
 
 // GetAll seeks in order, so that keys in one block share the search for it.
@@ -114,6 +116,12 @@ func (s *store) Commit(_ context.Context, changes []kv.Change) error {
 		}
 	}
 	return batch.Commit(pebble.Sync)
+}
+
+func (s *store) Full() bool {
+	const reserve = 128 << 20
+	space, err := disk.SpaceOf(s.dir)
+	return err == nil && space.Free < min(reserve, space.Total/200)
 }
 
 func (s *store) Limit() kv.Size { return kv.Size{Changes: 1 << 16, Bytes: 8 << 20} }

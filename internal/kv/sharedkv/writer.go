@@ -188,6 +188,9 @@ func (w *Writer) watch() {
 // Health returns how the database was doing a moment ago.
 func (w *Writer) Health() Health { return *w.health.Load() }
 
+// Full implements kv.Store.
+func (w *Writer) Full() bool { return w.Health().Full }
+
 // Host returns the name of the database's host that is in use.
 func (w *Writer) Host() string { return w.backend.Ring().Current() }
 
