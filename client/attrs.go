@@ -108,10 +108,10 @@ func (c *Client) Removexattr(ctx context.Context, name, attr string) error {
 
 // Space is the room in a cluster or, for a path under a quota, in that quota.
 type Space struct {
-	// Total and Free are in bytes. In a cluster, each replica takes its own.
-	Total, Free int64
-	// Files and FreeFiles are zero unless a quota limits the number of files.
-	Files, FreeFiles int64
+	// In a cluster, each replica takes its own bytes.
+	TotalBytes, FreeBytes int64
+	// These are zero unless a quota limits the number of files.
+	TotalFiles, FreeFiles int64
 }
 
 // Space returns the room for data at the named file.

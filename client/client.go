@@ -7,7 +7,8 @@
 //	f, err := c.Create(ctx, "/data/out")
 //
 // Paths are inside the cluster, and start at its top directory with or without
-// a leading slash. The user, group and umask that the process has at [Dial] apply,
+// a leading slash. So do absolute symbolic links, which on a mount start at the
+// host's. The user, group and umask that the process has at [Dial] apply,
 // unless its credential is for one user. An error about a file is an
 // [*io/fs.PathError] or [*os.LinkError]. Test it with [errors.Is], for fs.ErrNotExist
 // or a Linux errno such as syscall.ENOSPC: the type inside may be any, and adds the cause.

@@ -21,7 +21,7 @@ import (
 
 func moved(c *client.Client) int {
 	s := c.Stats()
-	return int(s.Socket + s.Shm + s.Static + s.Dynamic + s.Registered)
+	return int(s.SocketBytes + s.ShmBytes + s.StaticBytes + s.DynamicBytes + s.BufferBytes)
 }
 
 func TestReaderContract(t *testing.T) {
@@ -135,7 +135,7 @@ func TestBufferMovesByTheNamedTransport(t *testing.T) {
 		is(t, "a negative size", errOf(c.NewBuffer(-1)), syscall.EINVAL)
 		s := c.Stats()
 		link := s.Links[0]
-		carried := map[client.Transport]uint64{client.TransportTCP: s.Socket, client.TransportShm: s.Shm}[link.Transport]
+		carried := map[client.Transport]uint64{client.TransportTCP: s.SocketBytes, client.TransportShm: s.ShmBytes}[link.Transport]
 		if !strings.HasSuffix(t.Name(), string(link.Transport)) || link.Reason == "" || carried != 2*half {
 			t.Errorf("got %+v", s)
 		}
@@ -162,6 +162,8 @@ func TestCopyRangeAndHoles(t *testing.T) {
 		is(t, "from another client", errOf(f.CopyRange(0, open(t, cluster.Client(nil), "source", os.O_RDONLY), 0, 1)), syscall.EXDEV)
 		is(t, "from a write-only file", errOf(f.CopyRange(0, open(t, c, "source", os.O_WRONLY), 0, 1)), syscall.EBADF)
 		is(t, "a negative length", errOf(f.CopyRange(0, source, 0, -1)), syscall.EINVAL)
+		is(t, "onto itself", errOf(f.CopyRange(1, f, 0, 2)), syscall.EINVAL)
+		tc.Equal(t, "what is copied behind itself", tc.Must(f.CopyRange(int64(start+len(data)), f, start, 1<<62))(t), int64(len(data)))
 		is(t, "a negative hole", f.PunchHole(-1, 5), syscall.EINVAL)
 		tc.Check(t, source.Close())
 		is(t, "from a closed file", errOf(f.CopyRange(0, source, 0, 1)), os.ErrClosed)

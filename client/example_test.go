@@ -91,7 +91,7 @@ func ExampleFile_Lock() {
 	if err != nil {
 		log.Panic(err)
 	}
-	if err := f.WithContext(ctx).Lock(client.Exclusive, 0, 0); err != nil {
+	if err := f.WithContext(ctx).Lock(client.LockExclusive, 0, 0); err != nil {
 		log.Panic(err)
 	}
 	_, err = fmt.Fprintln(f, "node 7")

@@ -49,8 +49,8 @@ func (c *Client) Create(ctx context.Context, name string) (*File, error) {
 
 // OpenFile takes the flags of [os.OpenFile], and O_NOFOLLOW, O_DIRECTORY,
 // O_DSYNC and O_DIRECT from package syscall. With O_APPEND, writes from all
-// clients go to the end, each in one piece. O_DIRECT turns buffering off, and
-// needs no alignment.
+// clients go to the end, each in one piece if it has at most 1 MiB. O_DIRECT turns
+// buffering off, and needs no alignment.
 func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.FileMode) (*File, error) {
 	access := flag & syscall.O_ACCMODE
 	q := &pb.OpenRequest{
@@ -259,8 +259,9 @@ func (f *File) PunchHole(offset, length int64) error {
 }
 
 // CopyRange copies length bytes at from in source to offset in f, or fewer if
-// source ends. The data stays on the servers, and holes stay holes. Both files
-// must belong to one Client.
+// source ends. Both files must belong to one Client. The data stays on the
+// servers, and holes stay holes, unless a server is in trouble: then the rest goes
+// through the client, and its holes are written as zeros.
 func (f *File) CopyRange(offset int64, source *File, from, length int64) (n int64, err error) {
 	err = f.change("copy", func(file *engine.File) (err error) {
 		switch {

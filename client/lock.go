@@ -14,13 +14,13 @@ type LockMode int
 
 // The modes. A file must be open for reading to take the first, and for writing to take the second.
 const (
-	// Shared keeps out exclusive locks.
-	Shared LockMode = iota + 1
-	// Exclusive keeps out all others.
-	Exclusive
+	// LockShared keeps out exclusive locks.
+	LockShared LockMode = iota + 1
+	// LockExclusive keeps out all others.
+	LockExclusive
 )
 
-var lockTypes = map[LockMode]locks.Type{Shared: locks.Shared, Exclusive: locks.Exclusive}
+var lockTypes = map[LockMode]locks.Type{LockShared: locks.Shared, LockExclusive: locks.Exclusive}
 
 // Lock waits for an advisory lock on length bytes at offset; a length of zero
 // reaches to any end. The lock belongs to this open file, as with F_OFD_SETLKW,
@@ -42,7 +42,8 @@ func (f *File) TryLock(mode LockMode, offset, length int64) (bool, error) {
 	return err == nil, err
 }
 
-// Unlock publishes the file's writes, and gives up the locks on a range.
+// Unlock gives up the locks on a range, after publishing the writes made under them.
+// If those fail, it is [File.Sync] or [File.Close] that says so.
 func (f *File) Unlock(offset, length int64) error {
 	return f.setLock("unlock", locks.Unlock, offset, length, nil)
 }
@@ -52,7 +53,7 @@ func (f *File) lock(mode LockMode, offset, length int64, patience context.Contex
 	switch access := f.flag & syscall.O_ACCMODE; {
 	case !known:
 		return pathError("lock", f.name, syscall.EINVAL)
-	case mode == Exclusive && access == syscall.O_RDONLY, mode == Shared && access == syscall.O_WRONLY:
+	case mode == LockExclusive && access == syscall.O_RDONLY, mode == LockShared && access == syscall.O_WRONLY:
 		return pathError("lock", f.name, syscall.EBADF)
 	}
 	return f.setLock("lock", kind, offset, length, patience)

@@ -96,7 +96,7 @@ func TestCloseStoresBuffersAndLeavesNothingRunning(t *testing.T) {
 				tc.Must(reading.Read(make([]byte, 50000)))(t)
 			}
 			tc.Must(writing.Write(data[:100]))(t)
-			tc.Check(t, writing.Lock(client.Exclusive, 0, 0))
+			tc.Check(t, writing.Lock(client.LockExclusive, 0, 0))
 			tc.Check(t, c.Close())
 
 			is(t, "a second Close", c.Close(), os.ErrClosed)
@@ -105,7 +105,7 @@ func TestCloseStoresBuffersAndLeavesNothingRunning(t *testing.T) {
 			is(t, "Read", errOf(reading.Read(make([]byte, 1))), os.ErrClosed)
 			other := cluster.Client(nil)
 			tc.Same(t, "what was buffered", tc.Must(other.ReadFile(ctx, "written"))(t), data[:100])
-			tc.Check(t, open(t, other, "written", os.O_RDWR).Lock(client.Exclusive, 0, 0))
+			tc.Check(t, open(t, other, "written", os.O_RDWR).Lock(client.LockExclusive, 0, 0))
 		})
 	}
 }

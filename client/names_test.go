@@ -51,7 +51,7 @@ func TestAttributesReachAnotherClient(t *testing.T) {
 	if names := tc.Must(c.Listxattr(ctx, "g"))(t); !slices.Equal(names, []string{"user.a"}) {
 		t.Errorf("the attributes are %q", names)
 	}
-	if s := tc.Must(c.Space(ctx, "g"))(t); s.Free <= 0 || s.Free > s.Total || s.Files != 0 {
+	if s := tc.Must(c.Space(ctx, "g"))(t); s.FreeBytes <= 0 || s.FreeBytes > s.TotalBytes || s.TotalFiles != 0 {
 		t.Errorf("the space is %+v", s)
 	}
 }

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strings"
@@ -79,7 +80,7 @@ func (c *Client) empty(ctx context.Context, dir id.Ino, path string) error {
 			}
 		}
 		if more = page.More; files.Wait() != nil || err != nil {
-			return errors.Join(files.Wait(), err)
+			return cmp.Or(files.Wait(), err)
 		}
 	}
 	return nil

@@ -84,7 +84,7 @@ func TestLockCarriesWritesBetweenClients(t *testing.T) {
 			f := open(t, each, "counter", os.O_RDWR)
 			all.Go(func() (err error) {
 				for n, i := []byte{0}, 0; i < 20 && err == nil; i++ {
-					err = errors.Join(f.Lock(client.Exclusive, 0, 1), errOf(f.ReadAt(n, 0)), errOf(f.WriteAt([]byte{n[0] + 1}, 0)), f.Unlock(0, 1))
+					err = errors.Join(f.Lock(client.LockExclusive, 0, 1), errOf(f.ReadAt(n, 0)), errOf(f.WriteAt([]byte{n[0] + 1}, 0)), f.Unlock(0, 1))
 				}
 				return err
 			})
@@ -106,21 +106,21 @@ func TestLockConflicts(t *testing.T) {
 			t.Errorf("mode %d on %d+%d: granted should be %t", mode, offset, length, want)
 		}
 	}
-	tc.Check(t, errors.Join(holder.Lock(client.Shared, 10, 10), holder.Lock(client.Exclusive, 100, 0)))
-	try(client.Shared, 0, 100, true)
-	try(client.Exclusive, 0, 10, true)
-	try(client.Exclusive, 19, 1, false)
-	try(client.Shared, 1<<50, 1, false)
+	tc.Check(t, errors.Join(holder.Lock(client.LockShared, 10, 10), holder.Lock(client.LockExclusive, 100, 0)))
+	try(client.LockShared, 0, 100, true)
+	try(client.LockExclusive, 0, 10, true)
+	try(client.LockExclusive, 19, 1, false)
+	try(client.LockShared, 1<<50, 1, false)
 
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	is(t, "a wait that runs out", f.WithContext(ctx).Lock(client.Exclusive, 0, 0), context.DeadlineExceeded)
+	is(t, "a wait that runs out", f.WithContext(ctx).Lock(client.LockExclusive, 0, 0), context.DeadlineExceeded)
 	is(t, "no mode", f.Lock(0, 0, 0), syscall.EINVAL)
-	is(t, "a negative length", f.Lock(client.Shared, 5, -1), syscall.EINVAL)
-	is(t, "a range that overflows", f.Lock(client.Shared, 5, math.MaxInt64), syscall.EINVAL)
-	is(t, "exclusive, read-only", open(t, c, "f", os.O_RDONLY).Lock(client.Exclusive, 0, 0), syscall.EBADF)
+	is(t, "a negative length", f.Lock(client.LockShared, 5, -1), syscall.EINVAL)
+	is(t, "a range that overflows", f.Lock(client.LockShared, 5, math.MaxInt64), syscall.EINVAL)
+	is(t, "exclusive, read-only", open(t, c, "f", os.O_RDONLY).Lock(client.LockExclusive, 0, 0), syscall.EBADF)
 	tc.Check(t, holder.Close())
-	try(client.Exclusive, 0, 0, true)
+	try(client.LockExclusive, 0, 0, true)
 }
 
 func TestOpenFileOutlivesItsName(t *testing.T) {

@@ -16,17 +16,18 @@ type Link struct {
 type Stats struct {
 	// Links are the connections that are open, by server name.
 	Links []Link
-	// The bytes that went on a socket, through shared memory, and by RDMA:
-	// through the arena, from memory registered for the call, and from a Buffer.
-	Socket, Shm, Static, Dynamic, Registered uint64
+	// What went on a socket, and through shared memory.
+	SocketBytes, ShmBytes uint64
+	// What went by RDMA: through the arena, from memory registered for the call, and from a Buffer.
+	StaticBytes, DynamicBytes, BufferBytes uint64
 }
 
 // Stats returns the counts since Dial.
 func (c *Client) Stats() Stats {
 	links := c.engine.Links()
 	s := Stats{
-		Socket: links.Moved(rpc.BySocket), Shm: links.Moved(rpc.ByShm), Static: links.Moved(rpc.ByStatic),
-		Dynamic: links.Moved(rpc.ByDynamic), Registered: links.Moved(rpc.ByRegistered),
+		SocketBytes: links.Moved(rpc.BySocket), ShmBytes: links.Moved(rpc.ByShm), StaticBytes: links.Moved(rpc.ByStatic),
+		DynamicBytes: links.Moved(rpc.ByDynamic), BufferBytes: links.Moved(rpc.ByRegistered),
 	}
 	for _, l := range links.Status() {
 		s.Links = append(s.Links, Link{Server: l.Server, Transport: Transport(l.Transport), Reason: l.Reason})

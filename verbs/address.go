@@ -1,6 +1,7 @@
 package verbs
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -23,6 +24,35 @@ type Address struct {
 	GID      [16]byte // in network order
 	MTU      int      // in bytes
 	MaxReads uint8    // RDMA reads that it can answer at once
+}
+
+// addressVersion starts an encoded Address. Later fields go at the end, under the same version.
+const (
+	addressVersion = 1
+	addressSize    = 30
+)
+
+// MarshalBinary returns a form that every later release reads.
+func (a Address) MarshalBinary() ([]byte, error) {
+	if err := a.check(); err != nil {
+		return nil, err
+	}
+	be := binary.BigEndian
+	b := be.AppendUint16(be.AppendUint32(be.AppendUint32([]byte{addressVersion}, a.QPN), a.PSN), a.LID)
+	return append(be.AppendUint16(append(b, a.GID[:]...), uint16(a.MTU)), a.MaxReads), nil
+}
+
+// UnmarshalBinary is the inverse of [Address.MarshalBinary]. It ignores what a later release appends.
+func (a *Address) UnmarshalBinary(b []byte) error {
+	if len(b) > 0 && b[0] != addressVersion {
+		return fmt.Errorf("the peer's address has version %d; this build reads version %d", b[0], addressVersion)
+	}
+	if len(b) < addressSize {
+		return fmt.Errorf("the peer's address has %d bytes, and needs %d", len(b), addressSize)
+	}
+	be := binary.BigEndian
+	*a = Address{QPN: be.Uint32(b[1:]), PSN: be.Uint32(b[5:]), LID: be.Uint16(b[9:]), GID: [16]byte(b[11:]), MTU: int(be.Uint16(b[27:])), MaxReads: b[29]}
+	return a.check()
 }
 
 // An endpoint is the local half of a connection.

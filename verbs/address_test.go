@@ -2,6 +2,7 @@ package verbs
 
 import (
 	"net/netip"
+	"strings"
 	"testing"
 )
 
@@ -57,5 +58,22 @@ func TestPathRefusesBadAddress(t *testing.T) {
 		c.spoil(&remote)
 		_, err := c.end.pathTo(remote)
 		wantError(t, err, c.want)
+	}
+}
+
+func TestAddressEncoding(t *testing.T) {
+	want := testAddress(4, "fe80::4")
+	const encoded = "\x01\x00\x00\x00\x11\x00\x00\x00\x63\x00\x04" + "\xfe\x80\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x04" + "\x08\x00\x10"
+	if b, err := want.MarshalBinary(); err != nil || string(b) != encoded {
+		t.Errorf("got %q, %v", b, err)
+	}
+	var got Address
+	if err := got.UnmarshalBinary([]byte(encoded + "a later field")); err != nil || got != want {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	for bad, cause := range map[string]string{"": "0 bytes", encoded[:29]: "29 bytes", "\x02": "version 2", encoded[:29] + "\x00": "no RDMA reads"} {
+		if err := got.UnmarshalBinary([]byte(bad)); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%q: got %v, want %q", bad, err, cause)
+		}
 	}
 }

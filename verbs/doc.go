@@ -14,9 +14,9 @@
 // The two ends need some other channel, usually a TCP connection. Each end
 // asks [FindRoute] which port serves that connection's local address (or
 // [FindRoutes], to use several), opens the [Device], and makes a [Domain] and a
-// [QueuePair] in it. They swap [Address] values over the channel and call
-// [QueuePair.Connect]. Neither should start a transfer before it has heard that
-// the other has connected.
+// [QueuePair] in it. They swap [Address] values over the channel, as from
+// [Address.MarshalBinary], and call [QueuePair.Connect]. Neither should start a
+// transfer before it has heard that the other has connected.
 //
 // # Memory
 //

@@ -82,7 +82,7 @@ func (c cluster) buffer(size int) ([]byte, func() error, error) {
 
 func (c cluster) moved() traffic {
 	s := c.c.Stats()
-	return traffic{s.Socket, s.Shm, s.Static, s.Dynamic, s.Registered}
+	return traffic{s.SocketBytes, s.ShmBytes, s.StaticBytes, s.DynamicBytes, s.BufferBytes}
 }
 
 func (c cluster) close() error { return c.c.Close() }

@@ -78,7 +78,9 @@ func (a *app) cloudRuns() *cobra.Command {
 			}
 		}
 		if asJSON {
-			return printJSON(all)
+			return printJSON(struct {
+				Runs []listed `json:"runs"`
+			}{all})
 		}
 		t := newTable()
 		t.row("RUN", "AS OF")

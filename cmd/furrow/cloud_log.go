@@ -95,8 +95,9 @@ type treeJSON struct {
 	Delay         float64   `json:"delay_seconds"`
 	CopySuccess   float64   `json:"copy_success_percent"`
 	Windows       uint64    `json:"windows"`
-	Skipped       uint64    `json:"skipped"`
-	Failed        uint64    `json:"failed"`
+	Skipped       uint64    `json:"skipped_windows"`
+	Missed        uint64    `json:"failed_windows"`
+	Failed        uint64    `json:"failed_runs"`
 	DelayedWrites uint64    `json:"delayed_writes"`
 	Error         string    `json:"error"`
 	Runs          []runJSON `json:"runs"`
@@ -107,8 +108,8 @@ func treeOf(s *pb.CloudStatus) treeJSON {
 	t := treeJSON{
 		Path: string(s.Path), ExactPath: exact(string(s.Path)), Bucket: bucket.URL(r.Bucket), Endpoint: r.Bucket.Endpoint, State: word(r.State),
 		Window: seconds(r.Settings.WindowNanos), Keep: r.Settings.Keep, Bandwidth: r.Settings.Bandwidth, Run: r.Run.GetNumber(), Running: r.Running != nil,
-		Delay: seconds(sum.Delay / int64(max(sum.Done, 1))), CopySuccess: 100 * sum.CopySuccess(), Windows: sum.Windows, Skipped: sum.Skipped, Failed: sum.Failed,
-		DelayedWrites: sum.DelayedWrites, Error: string(s.Trouble), Runs: []runJSON{},
+		Delay: seconds(sum.Delay / int64(max(sum.Done, 1))), CopySuccess: 100 * sum.CopySuccess(), Windows: sum.Windows, Skipped: sum.Skipped,
+		Missed: sum.Missed, Failed: sum.Failed, DelayedWrites: sum.DelayedWrites, Error: string(s.Trouble), Runs: []runJSON{},
 	}
 	if s.UnsyncedSince != 0 {
 		t.UnsyncedAge = max(time.Since(time.Unix(0, s.UnsyncedSince)), time.Millisecond).Seconds()
@@ -170,7 +171,7 @@ func printTree(s *pb.CloudStatus, apart bool) error {
 		}
 		t.row("oldest unsynced change", age)
 		t.row("synchronization delay", fmt.Sprintf("%v on average over %s", brief(r.Totals.Delay/int64(max(r.Totals.Done, 1))), count(r.Totals.Done, "run")))
-		t.row("copy success", fmt.Sprintf("%.1f%% of %s (%d skipped, %d failed)", j.CopySuccess, count(j.Windows, "window"), j.Skipped, r.Totals.Missed))
+		t.row("copy success", fmt.Sprintf("%.1f%% of %s (%d skipped, %d failed)", j.CopySuccess, count(j.Windows, "window"), j.Skipped, j.Missed))
 		t.row("delayed writes", fmt.Sprintf("%d, by copy-on-write", j.DelayedWrites))
 	}
 	if err := t.Flush(); err != nil || len(s.Log) == 0 {

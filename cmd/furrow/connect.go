@@ -15,9 +15,17 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
+func (a *app) namesCluster() bool { return a.configFile != "" || os.Getenv(config.Variable) != "" }
+
+// cluster reads the file only once, as it may be a pipe.
 func (a *app) cluster() (config.Cluster, error) {
+	if a.loaded != nil {
+		return *a.loaded, nil
+	}
 	cluster, err := config.Load(a.configFile)
-	if a.configFile == "" && os.Getenv(config.Variable) == "" {
+	if err == nil {
+		a.loaded = &cluster
+	} else if !a.namesCluster() {
 		err = asUsage(err)
 	}
 	return cluster, err
@@ -27,7 +35,10 @@ func (a *app) cluster() (config.Cluster, error) {
 func (a *app) withClient(use, short string, args cobra.PositionalArgs, do func(context.Context, *client.Client, []string) error) (*cobra.Command, *client.Options) {
 	options := new(client.Options)
 	return a.command(use, short, args, func(ctx context.Context, args []string) error {
-		_, err := a.cluster()
+		var err error
+		if !a.namesCluster() {
+			_, err = a.cluster()
+		}
 		if err = errors.Join(err, asUsage(rpc.Transport(options.Transport).Check()), asUsage(rpc.Registration(options.Registration).Check())); err != nil {
 			return err
 		}

@@ -193,7 +193,9 @@ func (a *app) listCredentials() *cobra.Command {
 			all = append(all, describeCredential(entry))
 		}
 		if asJSON {
-			return printJSON(all)
+			return printJSON(struct {
+				Credentials []credentialStatus `json:"credentials"`
+			}{all})
 		}
 		t := newTable()
 		t.row("NAME", "ROLE", "STATE", "ISSUED", "ID", "LIMITS")

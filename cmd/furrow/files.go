@@ -105,19 +105,24 @@ func (a *app) df() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		used := s.TotalBytes - s.FreeBytes
 		if asJSON {
+			var freeFiles *int64
+			if s.TotalFiles > 0 {
+				freeFiles = &s.FreeFiles
+			}
 			return printJSON(struct {
-				Total     int64 `json:"total_bytes"`
-				Used      int64 `json:"used_bytes"`
-				Free      int64 `json:"free_bytes"`
-				Files     int64 `json:"total_files,omitzero"`
-				FreeFiles int64 `json:"free_files,omitzero"`
-			}{s.Total, s.Total - s.Free, s.Free, s.Files, s.FreeFiles})
+				Total     int64  `json:"total_bytes"`
+				Used      int64  `json:"used_bytes"`
+				Free      int64  `json:"free_bytes"`
+				Files     int64  `json:"total_files,omitzero"`
+				FreeFiles *int64 `json:"free_files,omitzero"`
+			}{s.TotalBytes, used, s.FreeBytes, s.TotalFiles, freeFiles})
 		}
 		t := newTable()
 		t.row("", "TOTAL", "USED", "FREE")
-		if t.row("bytes", size.Bytes(s.Total).String(), size.Bytes(s.Total-s.Free).String(), size.Bytes(s.Free).String()); s.Files > 0 {
-			t.row("files", strconv.FormatInt(s.Files, 10), strconv.FormatInt(s.Files-s.FreeFiles, 10), strconv.FormatInt(s.FreeFiles, 10))
+		if t.row("bytes", size.Bytes(s.TotalBytes).String(), size.Bytes(used).String(), size.Bytes(s.FreeBytes).String()); s.TotalFiles > 0 {
+			t.row("files", strconv.FormatInt(s.TotalFiles, 10), strconv.FormatInt(s.TotalFiles-s.FreeFiles, 10), strconv.FormatInt(s.FreeFiles, 10))
 		}
 		return t.Flush()
 	}), &asJSON)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"strings"
@@ -17,6 +18,8 @@ import (
 type description struct {
 	Name       string    `json:"name"`
 	ExactName  []byte    `json:"name_base64,omitempty"`
+	Path       string    `json:"path"`
+	ExactPath  []byte    `json:"path_base64,omitempty"`
 	Type       string    `json:"type"`
 	Size       int64     `json:"size"`
 	Allocated  int64     `json:"allocated_bytes"`
@@ -31,6 +34,8 @@ type description struct {
 	Target     string    `json:"target,omitempty"`
 	ExactLink  []byte    `json:"target_base64,omitempty"`
 	permission string
+	// title is the name in a directory's listing, and otherwise the path.
+	title string
 }
 
 var fileTypes = map[uint32]struct{ letter, name string }{
@@ -38,11 +43,12 @@ var fileTypes = map[uint32]struct{ letter, name string }{
 	syscall.S_IFSOCK: {"s", "socket"}, syscall.S_IFBLK: {"b", "block_device"}, syscall.S_IFCHR: {"c", "character_device"},
 }
 
-func describe(ctx context.Context, c *client.Client, path, name string, info fs.FileInfo) (d description, err error) {
+func describe(ctx context.Context, c *client.Client, path, title string, info fs.FileInfo) (d description, err error) {
 	st := info.Sys().(*syscall.Stat_t)
 	kind := fileTypes[st.Mode&syscall.S_IFMT]
 	d = description{
-		Name: name, ExactName: exact(name), Type: kind.name, Size: st.Size, Allocated: st.Blocks * 512, Mode: fmt.Sprintf("%04o", st.Mode&0o7777),
+		Name: info.Name(), ExactName: exact(info.Name()), Path: path, ExactPath: exact(path), title: title,
+		Type: kind.name, Size: st.Size, Allocated: st.Blocks * 512, Mode: fmt.Sprintf("%04o", st.Mode&0o7777),
 		UID: st.Uid, GID: st.Gid, Links: uint64(st.Nlink), Inode: st.Ino, permission: kind.letter + permissions(st.Mode), //nolint:unconvert // 32 bits on arm64
 		Atime: time.Unix(st.Atim.Unix()), Mtime: time.Unix(st.Mtim.Unix()), Ctime: time.Unix(st.Ctim.Unix()),
 	}
@@ -66,9 +72,9 @@ func permissions(mode uint32) string {
 
 func (d description) label() string {
 	if d.Target != "" {
-		return shown(d.Name) + " -> " + shown(d.Target)
+		return shown(d.title) + " -> " + shown(d.Target)
 	}
-	return shown(d.Name)
+	return shown(d.title)
 }
 
 func (a *app) ls() *cobra.Command {
@@ -79,14 +85,16 @@ func (a *app) ls() *cobra.Command {
 			return err
 		}
 		if asJSON {
-			return printJSON(all)
+			return printJSON(struct {
+				Entries []description `json:"entries"`
+			}{all})
 		}
 		t := newTable()
 		for _, d := range all {
 			if long {
 				t.row(d.permission, fmt.Sprint(d.Links), fmt.Sprint(d.UID), fmt.Sprint(d.GID), fmt.Sprint(d.Size), d.Mtime.Format(time.DateTime), d.label())
 			} else {
-				t.row(shown(d.Name))
+				t.row(shown(d.title))
 			}
 		}
 		return t.Flush()
@@ -101,17 +109,25 @@ func list(ctx context.Context, c *client.Client, path string, details bool) ([]d
 		return []description{d}, err
 	}
 	entries, err := c.ReadDir(ctx, path)
-	all := make([]description, len(entries))
-	for i := 0; err == nil && i < len(entries); i++ {
-		var info fs.FileInfo
-		if all[i].Name = entries[i].Name(); !details {
-			continue
+	if err != nil {
+		return nil, err
+	}
+	all := make([]description, 0, len(entries))
+	for _, entry := range entries {
+		d := description{title: entry.Name()}
+		if details {
+			var info fs.FileInfo
+			if info, err = entry.Info(); err == nil {
+				d, err = describe(ctx, c, strings.TrimRight(path, "/")+"/"+d.title, d.title, info)
+			}
 		}
-		if info, err = entries[i].Info(); err == nil {
-			all[i], err = describe(ctx, c, path+"/"+info.Name(), info.Name(), info)
+		if err == nil {
+			all = append(all, d)
+		} else if !errors.Is(err, fs.ErrNotExist) { // it may just have been removed
+			return nil, err
 		}
 	}
-	return all, err
+	return all, nil
 }
 
 func describePath(ctx context.Context, c *client.Client, path string) (description, error) {

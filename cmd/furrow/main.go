@@ -40,6 +40,7 @@ func asUsage(err error) error {
 // app holds the flags that every command has.
 type app struct {
 	configFile string
+	loaded     *config.Cluster
 	logLevel   slog.Level
 	logTo      io.Writer
 	// metrics is set for a daemon with --metrics.

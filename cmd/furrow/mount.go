@@ -31,7 +31,7 @@ func (a *app) mountOptions(lists []string) (o fuse.Options, err error) {
 
 func (a *app) mount() *cobra.Command {
 	var lists []string
-	var daemon bool
+	var daemon, encrypt bool
 	var wait time.Duration
 	cmd := a.command("mount DIR", "Mount the cluster", arguments(1, 1), func(ctx context.Context, args []string) error {
 		child := daemon && os.Getenv(daemonVariable) != ""
@@ -42,6 +42,7 @@ func (a *app) mount() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		options.Engine.Encrypt = options.Engine.Encrypt || encrypt
 		cluster, err := a.cluster()
 		if err != nil {
 			return err
@@ -71,6 +72,8 @@ func (a *app) mount() *cobra.Command {
 	})
 	cmd.Long = cmd.Short + ". Stop it with Ctrl-C, umount or fusermount3 -u.\n\nOptions for -o:\n" + fuse.OptionHelp
 	cmd.Flags().StringArrayVarP(&lists, "options", "o", nil, "comma-separated mount options")
+	// As a flag, it is a setting that one line can make for a host's gfsd and its mounts.
+	cmd.Flags().BoolVar(&encrypt, "encrypt", false, "the same as -o encrypt")
 	cmd.Flags().DurationVar(&wait, "wait", 0, "how long to wait for a gfmd that is not running yet")
 	cmd.Flags().BoolVar(&daemon, "daemon", false, "return once mounted, and go on in the background, logging to syslog")
 	return a.metricsFlag(cmd)

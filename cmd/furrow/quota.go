@@ -15,23 +15,34 @@ import (
 	"github.com/furrowfs/furrow/rpc"
 )
 
-func setQuota(q *pb.QuotaRequest, key, value string) error {
-	if value == "none" {
-		value = "0"
-	}
+func setQuota(q *pb.QuotaRequest, key, value string) (err error) {
 	switch key {
 	case "bytes":
-		n, err := size.Parse(value)
-		q.Bytes = new(int64(n))
-		return err
+		q.Bytes, err = parseLimit(value, size.Parse)
 	case "files":
-		n, err := strconv.ParseUint(value, 10, 63)
-		if q.Files = new(int64(n)); err != nil {
-			return errors.New("give a number, or none")
-		}
-		return nil
+		q.Files, err = parseLimit(value, func(text string) (uint64, error) {
+			n, err := strconv.ParseUint(text, 10, 63)
+			if err != nil {
+				return 0, errors.New("give a number, or none")
+			}
+			return n, nil
+		})
+	default:
+		err = errors.New("the limits are bytes=SIZE and files=N")
 	}
-	return errors.New("the limits are bytes=SIZE and files=N")
+	return err
+}
+
+// parseLimit refuses 0, which gfmd takes for no limit.
+func parseLimit[N ~int64 | ~uint64](text string, parse func(string) (N, error)) (*int64, error) {
+	if text == "none" {
+		return new(int64), nil
+	}
+	n, err := parse(text)
+	if err == nil && n == 0 {
+		err = errors.New("a limit must be above 0; none lifts it")
+	}
+	return new(int64(n)), err
 }
 
 func (a *app) quota() *cobra.Command {

@@ -85,6 +85,7 @@ func TestEncryptionHidesDataOnTheWire(t *testing.T) {
 			passes("replicating")
 			c.refuses("rules out RDMA", "gfsd", "--dir", c.Dir+"/x", "--encrypt", "--transport", "rdma")
 			c.refuses("rules out RDMA", "mount", "-o", "encrypt,transport=rdma", dir)
+			c.refuses("rules out RDMA", "mount", "--encrypt", "-o", "transport=rdma", dir)
 			if out := c.Run("status", "--json"); !strings.Contains(out, "--encrypt, which rules it out") {
 				t.Error(out)
 			}

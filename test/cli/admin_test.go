@@ -70,6 +70,7 @@ func TestQuota(t *testing.T) {
 	s.fails(1, "/q/large: disk quota exceeded", "put", large, "/q")
 	equal(t, s.ok("ls", "/q"), "old\n")
 	s.fails(1, "furrow quota get", "mkdir", "/q/1", "/q/2", "/q/3")
+	contains(t, s.ok("df", "--json", "/q"), `"total_files":3,"free_files":0`)
 	s.fails(1, "border of a quota", "mv", "/q/old", "/")
 	s.ok("quota", "set", "/q", "bytes=none", "files=none")
 	s.ok("put", large, "/q")

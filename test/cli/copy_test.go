@@ -87,6 +87,27 @@ func TestStreams(t *testing.T) {
 	tc.Same(t, "get /dev/stdout", []byte(s.ok("get", "/f", "/dev/stdout")), data)
 	equal(t, len(s.ok("cat", "/f", "/empty", "/f")), 2*len(data))
 	s.fails(1, "is a directory", "put", "-", "/")
+
+	tc.Check(t, tc.Dial(t, s.ConfigFile, nil).Chmod(t.Context(), "/f", 0o640))
+	s.write("/f", []byte("secret"))
+	contains(t, s.ok("stat", "--json", "/f"), `"size":6,`, `"mode":"0640"`)
+
+	for _, command := range []string{"cat /f", "credential issue host piped -"} {
+		piped := exec.Command(tc.Binary(), append(strings.Fields(command), "--config", "/dev/stdin")...)
+		piped.Stdin = strings.NewReader(string(tc.Must(os.ReadFile(s.ConfigFile))(t)))
+		contains(t, string(tc.Must(piped.Output())(t)), "secret")
+	}
+}
+
+func TestCopyLeavesOutItself(t *testing.T) {
+	s := spawn(t, tc.Flags{})
+	mount := s.Mount().Dir
+	s.ok("mkdir", "/d")
+	s.write("/d/f", []byte("data"))
+	s.fails(1, "the copy itself", "put", mount+"/d", "/d/in")
+	equal(t, s.ok("ls", "/d/in"), "f\n")
+	s.fails(1, "the copy itself", "get", "/d", mount+"/d/in/out")
+	equal(t, s.ok("ls", "/d/in/out")+s.ok("ls", "/d/in/out/in"), "f\nin\nf\n")
 }
 
 func TestFailedCopyNamesTheFile(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 
 func TestNames(t *testing.T) {
 	s := spawn(t, tc.Flags{})
-	equal(t, s.ok("ls", "--json"), "[]\n")
+	equal(t, s.ok("ls", "--json"), `{"entries":[]}`+"\n")
 	s.fails(1, "/a/b: no such file", "mkdir", "/a/b", "/d")
 	s.ok("mkdir", "-p", "/a/b", "/d")
 	s.write("/f", []byte("hello"))
@@ -25,9 +25,12 @@ func TestNames(t *testing.T) {
 		t.Errorf("ls -l printed:\n%s", long)
 	}
 	contains(t, s.ok("stat", "/a/g", "/d"), "5 (", "directory")
-	const description = "name type size allocated_bytes mode uid gid links inode atime mtime ctime"
+	const description = "name path type size allocated_bytes mode uid gid links inode atime mtime ctime"
 	equal(t, string(fields(t, s.ok("stat", "--json", "/a/g"), description)["size"]), "5")
-	equal(t, string(fields(t, string(decode[[]json.RawMessage](t, s.ok("ls", "--json", "/a"))[0]), description)["type"]), `"directory"`)
+	equal(t, string(fields(t, string(decode[struct{ Entries []json.RawMessage }](t, s.ok("ls", "--json", "/a")).Entries[0]), description)["type"]), `"directory"`)
+	for _, args := range [][]string{{"ls", "/a/"}, {"ls", "/a/g"}, {"stat", "/a/g"}} {
+		contains(t, s.ok(append(args, "--json")...), `"name":"g","path":"/a/g"`)
+	}
 
 	stdout, stderr := s.expect(1, []string{"cat", "/nothing", "/a/g", "/d"})
 	equal(t, stdout, "hello")

@@ -38,6 +38,8 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 		"policy set / chunk_size=4k":       "from 1MiB to 1GiB",
 		"policy set / encoding=morse":      "compressed",
 		"policy set / copies=2":            "replicas=N",
+		"quota set / bytes=0":              "above 0",
+		"quota set / files=0":              "above 0",
 		"quota set / files=-1":             "give a number",
 	} {
 		s.fails(2, want, strings.Fields(strings.ReplaceAll(line, "DIR", dir))...)

@@ -89,13 +89,15 @@ type run struct {
 }
 
 type status struct {
-	State, Error             string
-	Run                      int
-	Running                  bool
-	Windows, Skipped, Failed int
-	Age                      float64 `json:"unsynced_age_seconds"`
-	Success                  float64 `json:"copy_success_percent"`
-	Runs                     []run
+	State, Error string
+	Run          int
+	Running      bool
+	Windows      int
+	Skipped      int     `json:"skipped_windows"`
+	Failed       int     `json:"failed_runs"`
+	Age          float64 `json:"unsynced_age_seconds"`
+	Success      float64 `json:"copy_success_percent"`
+	Runs         []run
 }
 
 // sync repeats a run that fails because a server that has just started is not yet back.
@@ -120,7 +122,7 @@ func (s *site) log() status {
 
 func (s *site) runs() (numbers []int) {
 	s.t.Helper()
-	for _, r := range tc.Decode[[]run](s.t, s.Run("cloud", "runs", "--json", url, "--endpoint", s.s3.Direct)) {
+	for _, r := range tc.Decode[struct{ Runs []run }](s.t, s.Run("cloud", "runs", "--json", url, "--endpoint", s.s3.Direct)).Runs {
 		numbers = append(numbers, r.Run)
 	}
 	return numbers

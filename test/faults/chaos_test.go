@@ -77,7 +77,7 @@ func (w *workload) operate(cl *client.Client, a *access) (err error) {
 		}
 		return err
 	}
-	if err := f.Lock(client.Exclusive, offsetOf(a.register), registerSize); err != nil {
+	if err := f.Lock(client.LockExclusive, offsetOf(a.register), registerSize); err != nil {
 		return err
 	}
 	a.value = w.values.Add(1)

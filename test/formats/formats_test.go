@@ -30,6 +30,8 @@ const (
 	prefix              = "fixture"
 	// unsynced is the name and the content of a file in /cloud that no run has yet.
 	unsynced = "unsynced"
+	// unsealed is the same for a file in / that was open when its server lost power.
+	unsealed = "unsealed"
 )
 
 var (
@@ -85,12 +87,12 @@ func (f *fixture) at(name string) string { return filepath.Join(f.dir, name) }
 // serveBucket returns an endpoint that has the fixture's objects.
 func (f *fixture) serveBucket() string {
 	s3, objects := testbucket.Start(f.t), os.DirFS(f.at("bucket"))
-	b := bucket.Open(s3.Address(prefix), 0)
 	tc.Check(f.t, fs.WalkDir(objects, ".", func(name string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
 		}
-		return b.Put(f.t.Context(), name, tc.Must(fs.ReadFile(objects, name))(f.t))
+		top, key, _ := strings.Cut(name, "/")
+		return bucket.Open(s3.Address(top), 0).Put(f.t.Context(), key, tc.Must(fs.ReadFile(objects, name))(f.t))
 	}))
 	return s3.Endpoint
 }
@@ -104,7 +106,7 @@ func (f *fixture) moved(name string) string {
 
 func (f *fixture) start() {
 	admin := f.moved("gfmd/cluster.toml") // before gfmd writes it anew
-	f.Processes = tc.Spawn(f.t, tc.Flags{Dir: f.dir, Servers: 2, Data: capacity, Meta: []string{"--listen", openedAt}})
+	f.Processes = tc.Spawn(f.t, tc.Flags{Dir: f.dir, Servers: 2, Data: capacity, Meta: []string{"--listen", openedAt, "--client-lease", "5s"}})
 	f.ConfigFile = admin
 }
 
@@ -156,6 +158,11 @@ func (f *fixture) checkCluster() {
 	mount := f.Mount().Dir
 	checkTree(t, mount+"/plain")
 	checkTree(t, mount+"/cloud", unsynced)
+	tc.Equal(t, unsealed, f.Run("cat", unsealed), unsealed)
+	f.Run("cloud", "add", "/restored", historyURL, "--endpoint", endpoint)
+	checkHistory(t, mount+"/restored", cutAt)
+	f.reports("cloud log /attached", `"state":"attached"`)
+	tc.Equal(t, "the attached names", len(tc.Must(os.ReadDir(mount+"/attached/names"))(t)), longNames)
 
 	// The tree goes on from its journal. A run may still be trying the old endpoint.
 	tc.Eventually(t, "a run succeeds", func() bool { _, _, status := f.Try("cloud", "sync", "/cloud"); return status == 0 })
@@ -191,19 +198,20 @@ func (f *fixture) checkCredentials() {
 		UID, GID                   int
 		Groups                     []int
 	}
-	listed := tc.Decode[[]credential](f.t, f.Run("credential", "list", "--json"))
+	listed := tc.Decode[struct{ Credentials []credential }](f.t, f.Run("credential", "list", "--json")).Credentials
 	slices.SortFunc(listed, func(a, b credential) int { return strings.Compare(a.Name, b.Name) })
 	tc.Equal(f.t, "the credentials", fmt.Sprint(listed), fmt.Sprint([]credential{
 		{Name: "admin", Role: "admin", State: "valid"},
 		{Name: "ann", Role: "user", State: "valid", Subtree: "/plain", ReadOnly: true, UID: 1000, GID: 1000, Groups: []int{2000}},
 		{Name: "gone", Role: "host", State: "revoked"},
-		{Name: "node", Role: "host", State: "valid", RootSquash: true},
+		{Name: "node", Role: "host", State: "rotating", RootSquash: true},
 	}))
 	for _, c := range []struct{ who, command, want string }{
 		{"ann", "cat /plain/small", "small at 0;"},
 		{"ann", "mkdir /plain/dir/d", "read-only"},
 		{"ann", "stat /cloud/small", "no such file"},
 		{"node", "cat /plain/guarded", "permission denied"},
+		{"node2", "cat /plain/small", "small at 0;"},
 		{"gone", "ls /", "revoked"},
 	} {
 		if stdout, stderr, _ := f.Try(append(strings.Fields(c.command), "--config", f.moved(c.who+".toml"))...); !strings.Contains(stdout+stderr, c.want) {
@@ -217,6 +225,10 @@ func (f *fixture) bucket() {
 	f.Processes = tc.Spawn(f.t, tc.Flags{InMemory: true, Data: capacity})
 	f.Run("cloud", "export", url, f.at("export"), "--endpoint", endpoint)
 	checkTree(f.t, f.at("export"))
+	for run, cutAt := range map[string]int{"1": int(cut.size), "0": cutAt} {
+		f.Run("cloud", "export", historyURL, f.at("run"+run), "--run", run, "--endpoint", endpoint)
+		checkHistory(f.t, f.at("run"+run), cutAt)
+	}
 	f.Run("cloud", "restore", url, "/restored", "--endpoint", endpoint, "--take-over")
 	checkTree(f.t, f.Mount().Dir+"/restored")
 	f.reports("policy get /restored/dir", `"encoding":"compressed"`)

@@ -69,6 +69,14 @@ func (n node) content() []byte {
 	return all
 }
 
+func (n node) write(t *testing.T, path string) {
+	f, content := tc.Must(os.Create(path))(t), n.content()
+	for _, r := range n.data {
+		tc.Must(f.WriteAt(content[r[0]:r[1]], r[0]))(t)
+	}
+	tc.Check(t, errors.Join(f.Truncate(n.size), f.Close()))
+}
+
 // timesOf gives the ith node's atime and mtime. The first ones are before 1970.
 func timesOf(i int) []unix.Timespec {
 	return []unix.Timespec{{Sec: int64(i-2) * 1e8, Nsec: 987654321}, {Sec: int64(i-2) * 2e8, Nsec: 123456789}}
@@ -83,11 +91,7 @@ func plant(t *testing.T, top string) {
 		case unix.S_IFLNK:
 			tc.Check(t, os.Symlink(n.target, path))
 		case unix.S_IFREG:
-			f, content := tc.Must(os.Create(path))(t), n.content()
-			for _, r := range n.data {
-				tc.Must(f.WriteAt(content[r[0]:r[1]], r[0]))(t)
-			}
-			tc.Check(t, errors.Join(f.Truncate(n.size), f.Close()))
+			n.write(t, path)
 		default:
 			tc.Check(t, unix.Mknod(path, n.mode, int(n.device)))
 		}

@@ -10,7 +10,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/furrowfs/furrow/client"
 	"github.com/furrowfs/furrow/internal/testbucket"
 	tc "github.com/furrowfs/furrow/internal/testcluster"
 )
@@ -43,6 +45,8 @@ func writeFixture(t *testing.T, archive string) {
 	c.Run("cloud", "release", "/cloud/stub")
 	tc.Check(t, os.WriteFile(m.Dir+"/cloud/"+unsynced, []byte(unsynced), 0o644))
 
+	writeHistory(t, c, m.Dir, s3.Endpoint)
+
 	job := exec.Command("cat", m.Dir+"/plain/small", m.Dir+"/plain/guarded", m.Dir+"/plain/large")
 	job.Env = []string{"FURROW_JOB_TYPE=helium"}
 	tc.Check(t, job.Run())
@@ -52,6 +56,7 @@ func writeFixture(t *testing.T, archive string) {
 	c.Run("credential", "issue", "host", "node", at("node.toml"), "--root-squash")
 	c.Run("credential", "issue", "host", "gone", at("gone.toml"))
 	c.Run("credential", "revoke", "gone")
+	c.Run("credential", "rotate", "node", at("node2.toml"))
 
 	m.Stop()
 	admin := c.Admin()
@@ -64,11 +69,14 @@ func writeFixture(t *testing.T, archive string) {
 	tc.Check(t, admin.Close(t.Context()))
 	// A window is thus overdue whenever the fixture is opened.
 	c.Run("cloud", "add", "/cloud", url, "--window", "1m")
-	for _, p := range append(c.Servers, c.Meta) {
-		p.Stop()
+	crash(t, c)
+	// From a copy, so that the store's log is still to be replayed.
+	copied := t.TempDir()
+	tc.Check(t, os.CopyFS(copied, os.DirFS(at("gfmd"))))
+	c.Run("meta", "dump", "--dir", copied, at("dump"))
+	for _, name := range []string{prefix, historyPrefix} {
+		tc.Check(t, os.CopyFS(at("bucket/"+name), os.DirFS(filepath.Join(s3.Dir, name))))
 	}
-	c.Run("meta", "dump", "--dir", at("gfmd"), at("dump"))
-	tc.Check(t, os.CopyFS(at("bucket"), os.DirFS(filepath.Join(s3.Dir, prefix))))
 	tc.Check(t, os.Remove(m.Dir))
 	tc.Check(t, filepath.WalkDir(c.Dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() && bytes.Contains(tc.Must(os.ReadFile(path))(t), []byte(c.Dir)) {
@@ -77,4 +85,20 @@ func writeFixture(t *testing.T, archive string) {
 		return err
 	}))
 	tar(t, "--create", "--sparse", "--sort=name", "--numeric-owner", "--file", archive, "--directory", c.Dir, ".")
+}
+
+// crash kills gfmd and s0 under a client with a lease, a file that it is writing, and one
+// without a name. s1 stops cleanly, and so saves its rules.
+func crash(t *testing.T, c *tc.Processes) {
+	writer := tc.Must(client.Dial(t.Context(), c.ConfigFile, &client.Options{Near: "s0", Timeout: time.Second}))(t)
+	for _, name := range []string{unsealed, "nameless"} {
+		f := tc.Must(writer.Create(t.Context(), name))(t)
+		tc.Must(f.Write([]byte(name)))(t)
+		tc.Check(t, f.Sync())
+	}
+	tc.Check(t, writer.Remove(t.Context(), "nameless"))
+	c.Meta.Kill()
+	c.Servers[0].Kill()
+	c.Servers[1].Stop()
+	_ = writer.Close() // its cluster is gone
 }

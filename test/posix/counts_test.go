@@ -62,22 +62,22 @@ func TestLimitsOfOpenFilesAndLocks(t *testing.T) {
 		return err
 	})
 	// Each range is 10 bytes at a multiple of 100. One is left to take.
-	inBulk(t, maxRanges-1, func(i int) error { return files[i%names].Lock(client.Exclusive, int64(i/names)*100, 10) })
+	inBulk(t, maxRanges-1, func(i int) error { return files[i%names].Lock(client.LockExclusive, int64(i/names)*100, 10) })
 	f, rival := files[0], tc.Must(other.OpenFile(ctx, "0", os.O_RDWR, 0))(t)
-	fails(t, "a lock that makes three ranges of one", f.Lock(client.Shared, 4, 2), unix.ENOLCK)
-	tc.Check(t, f.Lock(client.Exclusive, 50, 10))
+	fails(t, "a lock that makes three ranges of one", f.Lock(client.LockShared, 4, 2), unix.ENOLCK)
+	tc.Check(t, f.Lock(client.LockExclusive, 50, 10))
 
 	full := func() {
 		t.Helper()
 		fails(t, "open", errorOf(c.Open(ctx, "0")), unix.ENFILE)
 		fails(t, "create", errorOf(c.Create(ctx, "new")), unix.ENFILE)
 		fails(t, "the refused file", errorOf(other.Stat(ctx, "new")), unix.ENOENT)
-		fails(t, "lock", f.Lock(client.Exclusive, 70, 10), unix.ENOLCK)
+		fails(t, "lock", f.Lock(client.LockExclusive, 70, 10), unix.ENOLCK)
 		fails(t, "an unlock that splits a range", f.Unlock(4, 2), unix.ENOLCK)
-		tc.Equal(t, "a rival got what was not unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), false)
-		tc.Equal(t, "a rival got what was refused", tc.Must(rival.TryLock(client.Exclusive, 70, 10))(t), true)
+		tc.Equal(t, "a rival got what was not unlocked", tc.Must(rival.TryLock(client.LockShared, 4, 2))(t), false)
+		tc.Equal(t, "a rival got what was refused", tc.Must(rival.TryLock(client.LockExclusive, 70, 10))(t), true)
 		tc.Check(t, rival.Unlock(70, 10))
-		tc.Check(t, f.Lock(client.Exclusive, 10, 5)) // which only lengthens one
+		tc.Check(t, f.Lock(client.LockExclusive, 10, 5)) // which only lengthens one
 	}
 	full()
 	// All that a client may hold, it can claim again.
@@ -87,7 +87,7 @@ func TestLimitsOfOpenFilesAndLocks(t *testing.T) {
 
 	tc.Check(t, f.Unlock(50, 10))
 	tc.Check(t, f.Unlock(4, 2))
-	tc.Equal(t, "a rival got what was unlocked", tc.Must(rival.TryLock(client.Shared, 4, 2))(t), true)
+	tc.Equal(t, "a rival got what was unlocked", tc.Must(rival.TryLock(client.LockShared, 4, 2))(t), true)
 	for _, old := range files[maxOpens-20:] {
 		tc.Check(t, old.Close())
 		tc.Must(c.Open(ctx, "0"))(t)

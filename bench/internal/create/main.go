@@ -99,7 +99,7 @@ func dialOpening(ctx context.Context, dir string) (maker, error) {
 			return err
 		}
 		if *size > 0 {
-			if err = f.Lock(client.Exclusive, 0, int64(*size)); err == nil {
+			if err = f.Lock(client.LockExclusive, 0, int64(*size)); err == nil {
 				_, err = f.Write(make([]byte, *size))
 			}
 		}

@@ -126,9 +126,10 @@ func (c *copier) stream(ctx context.Context, in io.Reader, out file, bufferSize 
 	return ctx.Err()
 }
 
-// Stream copies all that source gives into a new file.
+// Stream copies all that source gives into a new file, with the permissions of the one that it replaces.
 func Stream(ctx context.Context, source io.Reader, to Tree, destination string, o Options) error {
-	if existing, err := to.Stat(ctx, destination); err == nil && existing.IsDir() {
+	existing, absent := to.Stat(ctx, destination)
+	if absent == nil && existing.IsDir() {
 		return &fs.PathError{Op: "copy a stream to", Path: destination, Err: syscall.EISDIR}
 	}
 	// A read from a terminal or a pipe cannot be interrupted, so it is left behind.
@@ -141,6 +142,13 @@ func Stream(ctx context.Context, source io.Reader, to Tree, destination string, 
 	defer context.AfterFunc(ctx, func() { feed.CloseWithError(ctx.Err()) })()
 	c := newCopier(nil, to, o)
 	return c.replace(ctx, destination, func(temporary string) error {
-		return c.write(ctx, temporary, 0o666, func(out file) error { return c.stream(ctx, relay, out, 64<<10) })
+		fill := func(out file) error { return c.stream(ctx, relay, out, 64<<10) }
+		if absent != nil {
+			return c.write(ctx, temporary, 0o666, fill)
+		}
+		if err := c.write(ctx, temporary, 0o600, fill); err != nil {
+			return err
+		}
+		return to.Chmod(ctx, temporary, existing.Mode().Perm())
 	})
 }

@@ -39,7 +39,9 @@ type copier struct {
 	total    int64
 	// directories get their modes and times last, innermost first.
 	directories []made
-	// skipped holds the first file that could not be copied for its type.
+	// top is the directory that receives the copy, as it is there.
+	top *made
+	// skipped holds the first file that was left out.
 	skipped error
 }
 
@@ -94,6 +96,8 @@ func (c *copier) entry(ctx context.Context, source, destination string, info fs.
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
+	case info.IsDir() && c.isTop(ctx, source, info):
+		c.skipped = cmp.Or(c.skipped, fmt.Errorf("left out %q, which is the copy itself; all else was copied", source))
 	case info.IsDir():
 		return c.directory(ctx, source, destination, info)
 	case info.Mode().IsRegular():
@@ -124,6 +128,13 @@ func (c *copier) directory(ctx context.Context, source, destination string, info
 			return &fs.PathError{Op: "copy a directory to", Path: destination, Err: syscall.ENOTDIR}
 		}
 	}
+	if c.top == nil {
+		top, err := c.to.Stat(ctx, destination)
+		if err != nil {
+			return err
+		}
+		c.top = &made{name: destination, info: top}
+	}
 	// One that exists may be from an interrupted copy, so it is stamped too,
 	// unless it only receives the content of a source without a name.
 	if nameless := slices.Contains([]string{".", "..", "/"}, path.Base(source)); !existed || !nameless {
@@ -138,6 +149,23 @@ func (c *copier) directory(ctx context.Context, source, destination string, info
 	}
 	return err
 }
+
+// isTop reports whether a mount has led back to the copy, which would never end. The
+// inode number is only a hint, as another file system may have it too.
+func (c *copier) isTop(ctx context.Context, source string, info fs.FileInfo) bool {
+	if c.top == nil || info.Sys().(*syscall.Stat_t).Ino != c.top.info.Sys().(*syscall.Stat_t).Ino {
+		return false
+	}
+	mark := "/" + temporaryName()
+	if c.to.Mkdir(ctx, c.top.name+mark, 0o700) != nil {
+		return false
+	}
+	_, err := c.from.Stat(ctx, source+mark)
+	_ = c.to.Remove(ctx, c.top.name+mark) // what fails here fails the copy too
+	return err == nil
+}
+
+func temporaryName() string { return ".furrow-" + rand.Text()[:12] + ".part" }
 
 // stamp leaves out the set-id bits, as the copy may have another owner. A directory
 // keeps the setgid bit that it has, which decides the group of later files.
@@ -159,7 +187,7 @@ func (c *copier) stamp(ctx context.Context, name string, info fs.FileInfo) error
 // replace has create make a file beside name, and then renames it.
 func (c *copier) replace(ctx context.Context, name string, create func(temporary string) error) error {
 	dir, _ := path.Split(name)
-	temporary := dir + ".furrow-" + rand.Text()[:12] + ".part"
+	temporary := dir + temporaryName()
 	err := create(temporary)
 	if err == nil {
 		err = c.to.Rename(ctx, temporary, name)
