@@ -1,6 +1,8 @@
 package gfmd
 
 import (
+	"errors"
+	"io/fs"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -106,7 +108,11 @@ func (r *roster) save() error {
 		Addresses: r.list(), CA: auth.CA{Certificate: r.cluster.CaCertificate}.Fingerprint(),
 		Credential: auth.Keys(r.cluster.CredentialKeys).Issue(r.cluster.Admin),
 	}
-	if written, err := config.Load(path); err == nil && written.CA == access.CA {
+	written, err := config.Load(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil // a person's mistake, of which the active gfmd warns
+	}
+	if err == nil && written.CA == access.CA {
 		if access.Addresses = rpc.Union(access.Addresses, written.Addresses); written.Addresses[0] == r.self && len(access.Addresses) == len(written.Addresses) {
 			return nil
 		}

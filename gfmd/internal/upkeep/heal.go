@@ -98,12 +98,14 @@ func (k *Keeper) heal(ctx context.Context, at record.Place, patient bool) (moved
 			}
 			if err != nil {
 				// It may be the source that has a bad block, which no reader has met.
-				if kind := fault.KindOf(err); failure == nil && kind != fault.Full && kind != fault.Unreachable {
+				if kind := fault.KindOf(err); kind != fault.Full && kind != fault.Unreachable && k.tried.isNew(c, k.prospectOf(c)) {
 					k.copying.spend(int64(c.Length))
-					_, _ = k.layouts.Rearrange(ctx, c, layout.Plan{Deep: true}) // the next round sees what came of it
+					_, _ = k.readThrough(ctx, c) // the next round sees what came of it
 				}
 				refused, failure = append(refused, plan.Add), err
-			} else if plan.Drop != 0 && !c.Holds(plan.Drop) {
+				continue
+			}
+			if k.tried.forget(c); plan.Drop != 0 && !c.Holds(plan.Drop) {
 				k.left(c, plan.Drop)
 			}
 		}

@@ -4,16 +4,16 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
+	"sync"
 
+	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/timing"
 )
-
-// maxHopeless bounds the damaged chunks that are remembered as such, in about 30 MiB.
-const maxHopeless = 1 << 18
 
 // MendReported repairs the chunks that servers report, until ctx ends.
 func (k *Keeper) MendReported(ctx context.Context) {
@@ -35,47 +35,76 @@ func (k *Keeper) MendReported(ctx context.Context) {
 
 // mend repairs damaged blocks from other replicas, and reports whether all are intact.
 func (k *Keeper) mend(ctx context.Context, c *layout.Chunk) (intact bool, err error) {
-	tried := k.prospectOf(c)
-	err = k.exclusively(c.Place, func() error {
-		_, err := k.layouts.Rearrange(ctx, c, layout.Plan{Deep: true})
+	defer k.Kick()
+	var hopeless bool
+	err = k.exclusively(c.Place, func() (err error) {
+		hopeless, err = k.readThrough(ctx, c)
 		return err
 	})
-	if k.Kick(); fault.KindOf(err) == fault.Damaged || err == nil && c.Damaged {
-		k.log.Error("a file has damage that no replica can repair", "path", string(k.path(ctx, c)), "chunk", c.Index)
-		k.giveUp(c, tried)
-		return false, nil
+	if intact = err == nil && !hopeless; intact {
+		k.tried.forget(c)
 	}
-	return err == nil, err
+	return intact, err
 }
 
-// prospect is all that decides whether a damaged chunk can be mended.
+// readThrough is mend for a caller that has the chunk to itself.
+func (k *Keeper) readThrough(ctx context.Context, c *layout.Chunk) (hopeless bool, err error) {
+	before := k.prospectOf(c)
+	if _, err = k.layouts.Rearrange(ctx, c, layout.Plan{Deep: true}); err != nil && fault.KindOf(err) != fault.Damaged {
+		return false, err
+	}
+	if k.tried.note(c, before); err != nil || c.Damaged {
+		k.log.Error("a file has damage that no replica can repair", "path", string(k.path(ctx, c)), "chunk", c.Index)
+		return true, nil
+	}
+	return false, nil
+}
+
+// mayMend reports whether a chunk's damage, which keeps it from getting copies, may be
+// over: a server is back, or its only copy has been written.
+func (k *Keeper) mayMend(c *layout.Chunk, n census) bool {
+	awaited := func(s fleet.Server) bool { return !s.Up && !k.fleet.Overdue(s) }
+	return c.Damaged && n.up > 0 && (len(c.Replicas) > 1 || n.wanted > 1 && c.Generation > 1) &&
+		!slices.ContainsFunc(k.layouts.Servers(c, 0), awaited) && k.tried.isNew(c, k.prospectOf(c))
+}
+
+// prospect is all that decides what reading through a chunk's copies comes to.
 type prospect string
 
 func (k *Keeper) prospectOf(c *layout.Chunk) prospect {
 	b := fmt.Append(nil, c.Generation, c.Sealed)
 	for _, s := range k.layouts.Servers(c, 0) {
-		b = fmt.Append(b, ";", s.Id, s.Up)
+		b = fmt.Append(b, ";", s.Id, s.Up, s.Upsets)
 	}
 	return prospect(b)
 }
 
-// giveUp keeps repair away from a chunk until a server is back, or it has been written.
-func (k *Keeper) giveUp(c *layout.Chunk, tried prospect) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if len(k.hopeless) == maxHopeless {
-		clear(k.hopeless)
-	}
-	k.hopeless[id.ChunkOf(c.Id)] = tried
+// maxAttempts takes about 30 MiB. Further chunks are left to the scrub and to fsck.
+const maxAttempts = 1 << 18
+
+// attempts keeps repair from reading through a chunk again and again to no avail.
+type attempts struct {
+	mu     sync.Mutex
+	latest map[id.Chunk]prospect
 }
 
-// mayMend reports whether a chunk's damage, which keeps it from getting copies, may be over.
-func (k *Keeper) mayMend(c *layout.Chunk, n census) bool {
-	if !c.Damaged || n.up == 0 || max(n.wanted, len(c.Replicas)) == 1 {
-		return false
+func (a *attempts) isNew(c *layout.Chunk, now prospect) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	before, known := a.latest[id.ChunkOf(c.Id)]
+	return before != now && (known || len(a.latest) < maxAttempts)
+}
+
+func (a *attempts) note(c *layout.Chunk, p prospect) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if _, known := a.latest[id.ChunkOf(c.Id)]; known || len(a.latest) < maxAttempts {
+		a.latest[id.ChunkOf(c.Id)] = p
 	}
-	now := k.prospectOf(c)
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.hopeless[id.ChunkOf(c.Id)] != now
+}
+
+func (a *attempts) forget(c *layout.Chunk) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	delete(a.latest, id.ChunkOf(c.Id))
 }

@@ -130,9 +130,15 @@ func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record
 			break
 		}
 		group.Go(func() error {
-			err := k.treat(ctx, at)
+			c, err := k.load(ctx, at)
+			if err == nil {
+				err = k.treat(ctx, c)
+			}
 			if errors.Is(err, errNoServer) {
-				noRoom.Store(true)
+				// A server that joins or returns calls for a pass by itself.
+				if slices.ContainsFunc(k.fleet.All(), func(s fleet.Server) bool { return s.Up && !s.Draining && !c.Holds(s.ID()) }) {
+					noRoom.Store(true)
+				}
 				return nil
 			}
 			if worked.Store(true); fault.KindOf(err) == fault.Again || errors.Is(err, layout.ErrGone) {
@@ -145,14 +151,14 @@ func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record
 	return worked.Load(), noRoom.Load(), err
 }
 
-func (k *Keeper) treat(ctx context.Context, at record.Place) error {
-	c, err := k.load(ctx, at)
-	if err == nil && k.mayMend(c, k.count(c, true)) {
-		k.copying.spend(int64(c.Length))
-		_, err = k.mend(ctx, c)
+func (k *Keeper) treat(ctx context.Context, c *layout.Chunk) (err error) {
+	if epoch := c.Epoch; k.mayMend(c, k.count(c, true)) {
+		if _, err = k.mend(ctx, c); c.Epoch != epoch { // otherwise nothing was read
+			k.copying.spend(int64(c.Length))
+		}
 	}
 	if err == nil {
-		_, err = k.heal(ctx, at, true)
+		_, err = k.heal(ctx, c.Place, true)
 	}
 	return err
 }

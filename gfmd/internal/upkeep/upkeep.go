@@ -35,12 +35,11 @@ type Keeper struct {
 	kicked             atomic.Bool
 	reports            chan *pb.ChunkName
 	health             atomic.Pointer[pb.Health]
+	tried              attempts
 
 	mu sync.Mutex
 	// busy holds the chunks that are being rearranged.
 	busy map[record.Place]bool
-	// hopeless holds the chunks that could not be mended, as they were then.
-	hopeless map[id.Chunk]prospect
 	// drained is what has left each draining server since its command last asked.
 	drained map[id.Server]*pb.StepReply
 }
@@ -51,7 +50,7 @@ func New(layouts *layout.Service, numbers *record.Numbers, repairRate, scrubRate
 	k := &Keeper{
 		db: layouts.DB, fleet: layouts.Fleet, layouts: layouts, numbers: numbers, timers: layouts.Timers, log: layouts.Log,
 		reports: make(chan *pb.ChunkName, 4096), busy: map[record.Place]bool{}, drained: map[id.Server]*pb.StepReply{},
-		hopeless: map[id.Chunk]prospect{},
+		tried: attempts{latest: map[id.Chunk]prospect{}},
 	}
 	k.copying.rate, k.scrubbing.rate = repairRate, scrubRate
 	return k
