@@ -34,7 +34,9 @@ const (
 
 // Mount is a mounted cluster.
 type Mount struct {
-	dir     string
+	dir string
+	// number tells this mount from a later one on dir.
+	number  string
 	fs      *fileSystem
 	trace   *trace
 	stop    context.CancelFunc
@@ -78,7 +80,8 @@ func (m *Mount) serve(ctx context.Context, o Options) (err error) {
 		return explain(err, o)
 	}
 	m.fs.device.Serve()
-	raiseReadahead(m.dir)
+	m.number = deviceNumber(m.dir)
+	raiseReadahead(m.number)
 	ctx, m.stop = context.WithCancel(context.WithoutCancel(ctx))
 	m.running.Go(func() { timing.Every(ctx, watchEvery, m.fs.requests.abandonKilled) })
 	return nil
@@ -138,8 +141,8 @@ func deviceNumber(dir string) (number string) {
 }
 
 // raiseReadahead works for root only; others keep the kernel's 128 KiB.
-func raiseReadahead(dir string) {
-	_ = os.WriteFile("/sys/class/bdi/"+deviceNumber(dir)+"/read_ahead_kb", []byte(strconv.Itoa(kernelReadahead>>10)), 0)
+func raiseReadahead(number string) {
+	_ = os.WriteFile("/sys/class/bdi/"+number+"/read_ahead_kb", []byte(strconv.Itoa(kernelReadahead>>10)), 0)
 }
 
 func explain(err error, o Options) error {
@@ -166,7 +169,9 @@ func (m *Mount) Close() (err error) {
 	select {
 	case <-m.Done():
 	default:
-		err = device.Detach(m.dir)
+		if deviceNumber(m.dir) == m.number {
+			err = device.Detach(m.dir)
+		}
 		// An idle mount ends at once; a busy one gets a moment to finish its requests.
 		ctx, cancel := context.WithTimeout(context.Background(), timing.Tick)
 		defer cancel()

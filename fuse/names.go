@@ -27,7 +27,7 @@ type fileSystem struct {
 	device   *device.Device
 	directIO bool
 	log      *slog.Logger
-	// lastLogged is the text of the latest error, which is not logged twice in a row.
+	// lastLogged is the latest error, which is not logged twice in a row within a minute.
 	lastLogged atomic.Value
 
 	requests requests

@@ -143,8 +143,12 @@ func (f *fileSystem) status(err error) gofuse.Status {
 	}
 	errno := fault.As(err).Errno
 	if errno == syscall.EIO {
-		if cause := err.Error(); f.lastLogged.Swap(cause) != cause {
-			f.log.Error("a call fails with EIO", "error", cause)
+		type logged struct {
+			cause  string
+			minute int64
+		}
+		if now := (logged{err.Error(), time.Now().Unix() / 60}); f.lastLogged.Swap(now) != now {
+			f.log.Error("a call fails with EIO", "error", now.cause)
 		}
 	}
 	return gofuse.Status(errno)

@@ -14,7 +14,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -88,7 +87,7 @@ type Server struct {
 	copies, pulls *semaphore.Weighted
 	// identity is this process's, towards gfmd and other gfsd.
 	identity  id.Client
-	transport string
+	transport atomic.Pointer[string]
 	keys      atomic.Pointer[pb.RegisterReply]
 	// revocations belongs to the goroutine that keeps the lease.
 	revocations *pb.Revocations
@@ -129,6 +128,8 @@ func Start(ctx context.Context, c Config) (_ *Server, err error) {
 	if err = s.listen(); err == nil {
 		s.running.Go(s.stayRegistered)
 		s.running.Go(func() { timing.Every(s.ctx, timing.Tick, s.store.Sweep) })
+		// A port may come up, or go down, after the start.
+		s.running.Go(func() { timing.Every(s.ctx, timing.TransportRetry, func() { _ = s.describeTransport() }) })
 		select {
 		case <-s.ready:
 			s.running.Go(s.tendPrefetcher)
@@ -148,15 +149,21 @@ func (s *Server) listen() (err error) {
 	if s.listener, err = net.Listen("tcp", s.config.Listen); err != nil {
 		return err
 	}
-	if s.config.Encrypt {
-		s.transport = "no rdma: started with --encrypt, which rules it out"
-		return nil
-	}
-	s.transport, err = describeTransport(s.config.Transport, s.listener.Addr().(*net.TCPAddr).AddrPort().Addr())
+	return s.describeTransport()
+}
+
+// describeTransport fails if RDMA was asked for, and does not work.
+func (s *Server) describeTransport() error {
+	text, err := s.offer()
+	s.transport.Store(&text)
 	return err
 }
 
-func describeTransport(t rpc.Transport, local netip.Addr) (string, error) {
+func (s *Server) offer() (string, error) {
+	t, local := s.config.Transport, s.listener.Addr().(*net.TCPAddr).AddrPort().Addr()
+	if s.config.Encrypt {
+		return "no rdma: started with --encrypt, which rules it out", nil
+	}
 	if t == rpc.TCP || t == rpc.Shm {
 		return "no rdma: started with transport " + string(t), nil
 	}
@@ -165,7 +172,7 @@ func describeTransport(t rpc.Transport, local netip.Addr) (string, error) {
 	case err == nil:
 		return "rdma on " + ports, nil
 	case t == rpc.RDMA:
-		return "", fmt.Errorf("transport rdma: %w", err)
+		return "no rdma: " + err.Error(), fmt.Errorf("transport rdma: %w", err)
 	}
 	return "no rdma: " + err.Error(), nil
 }

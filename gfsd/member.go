@@ -155,7 +155,7 @@ func (s *Server) address(conn *rpc.Conn) string {
 
 func (s *Server) report(floor id.Serial) *pb.HeartbeatRequest {
 	return &pb.HeartbeatRequest{
-		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: s.transport, Aside: s.store.HasAside(),
+		Space: s.space(), Floor: uint64(floor), Damaged: s.damage.take(), Transport: *s.transport.Load(), Aside: s.store.HasAside(),
 		Traffic: &pb.Traffic{
 			PeerBytes: s.peers.Sent() + s.rpc.SentToServers(), ForwardedBytes: s.forwardedBytes.Load(),
 		},

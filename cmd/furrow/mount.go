@@ -18,6 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/furrowfs/furrow/fuse"
+	"github.com/furrowfs/furrow/internal/fault"
 	"github.com/furrowfs/furrow/internal/timing"
 )
 
@@ -38,11 +39,13 @@ func (a *app) mount() *cobra.Command {
 		if child {
 			a.logTo = backgroundLog()
 		}
+		if encrypt {
+			lists = append(lists, "encrypt")
+		}
 		options, err := a.mountOptions(lists)
 		if err != nil {
 			return err
 		}
-		options.Engine.Encrypt = options.Engine.Encrypt || encrypt
 		cluster, err := a.cluster()
 		if err != nil {
 			return err
@@ -59,16 +62,21 @@ func (a *app) mount() *cobra.Command {
 		}
 		begun := time.Now()
 		m, err := fuse.Start(ctx, args[0], cluster, options)
-		for errors.Is(err, syscall.ECONNREFUSED) && time.Since(begun) < wait && timing.Sleep(ctx, timing.Tick/10) == nil {
+		for fault.KindOf(err) == fault.Unreachable && time.Since(begun) < wait && timing.Sleep(ctx, timing.Tick/10) == nil {
 			m, err = fuse.Start(ctx, args[0], cluster, options)
 		}
 		if err != nil {
 			return started(ctx, err)
 		}
 		if child {
+			// Not earlier: only the caller's process group may look at a directory that is being automounted.
+			_, _ = syscall.Setsid()
 			_ = os.Chdir("/") // so as not to keep the caller's directory busy
 		}
-		return serve(ctx, a.measuring(m, m.Metrics), "mounted on %s", shown(m.Dir()))
+		if err = serve(ctx, a.measuring(m, m.Metrics), "mounted on %s", shown(m.Dir())); err != nil && child {
+			a.log().Error("the mount has ended", "error", err) // nobody reads its output any more
+		}
+		return err
 	})
 	cmd.Long = cmd.Short + ". Stop it with Ctrl-C, umount or fusermount3 -u.\n\nOptions for -o:\n" + fuse.OptionHelp
 	cmd.Flags().StringArrayVarP(&lists, "options", "o", nil, "comma-separated mount options")
@@ -95,15 +103,15 @@ func backgroundLog() io.Writer {
 	return io.Discard
 }
 
-// startDaemon runs this command again in a session of its own, and relays what
-// it says until it is ready or has failed.
+// startDaemon runs this command again, and relays what it says until
+// it is ready or has failed.
 func startDaemon(ctx context.Context) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
 	}
 	cmd := exec.Command(self, os.Args[1:]...)
-	cmd.Env, cmd.SysProcAttr = append(os.Environ(), daemonVariable+"=1"), &syscall.SysProcAttr{Setsid: true}
+	cmd.Env = append(os.Environ(), daemonVariable+"=1")
 	output, err := cmd.StdoutPipe()
 	if err != nil {
 		return err

@@ -57,6 +57,8 @@ func TestDoctorExaminesACluster(t *testing.T) {
 	forged, foreign := ours, ours
 	forged.Credential.Secret, foreign.CA = bytes.Repeat([]byte{1}, 32), "sha256:"+strings.Repeat("0", 64)
 	with(forged).Finds("credential", "", "fault", "the credential was refused", "copy cluster.toml")
+	forged.Addresses = append(forged.Addresses, strings.Replace(ours.Addresses[0], "127.0.0.1", "localhost", 1))
+	with(forged).Finds("credential", "", "fault", "the credential was refused", "copy cluster.toml")
 	with(foreign).Finds("credential", "", "fault", "another cluster")
 	tc.Doctor(t, "", "--config", s.Dir+"/missing").Finds("config", "", "fault", "no such file")
 

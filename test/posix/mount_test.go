@@ -67,6 +67,20 @@ func TestDeadMountIsReplaced(t *testing.T) {
 	tc.Equal(t, "mounts left", mountsOn(t, mount.Dir), 0)
 }
 
+func TestADetachedMountLeavesItsSuccessorAlone(t *testing.T) {
+	tc.NeedRoot(t)
+	t.Parallel()
+	cluster := tc.Spawn(t, tc.Flags{InMemory: true})
+	old := cluster.Mount()
+	busy := tc.Must(os.Open(old.Dir))(t)
+	defer busy.Close()
+	tc.Check(t, unix.Unmount(old.Dir, unix.MNT_DETACH))
+	successor := tc.NewProcess(t, tc.Binary(), "mount", "--config", cluster.ConfigFile, old.Dir).Start()
+	old.Stop()
+	tc.Equal(t, "mounts left", mountsOn(t, old.Dir), 1)
+	successor.Stop()
+}
+
 func TestStoppingAMountStoresItsBuffers(t *testing.T) {
 	cluster := tc.Spawn(t, tc.Flags{InMemory: true})
 	mount := cluster.Mount()
@@ -95,6 +109,7 @@ func TestDaemon(t *testing.T) {
 	tc.Must(fmt.Sscanf(said, "%d)", &pid))(t)
 	process := tc.Must(unix.PidfdOpen(pid, 0))(t)
 	defer unix.Close(process)
+	tc.Equal(t, "its session", tc.Must(unix.Getsid(pid))(t), pid)
 	write(t, dir+"/f", "data")
 	tc.Equal(t, "content", cluster.Run("cat", "/f"), "data")
 	tc.Check(t, unix.Unmount(dir, unix.MNT_DETACH))

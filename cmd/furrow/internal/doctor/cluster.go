@@ -78,6 +78,9 @@ func (e *exam) gfmd(ctx context.Context, c config.Cluster) []*pb.ServerStatus {
 	case err == nil:
 	case strings.Contains(err.Error(), auth.ErrWrongCluster.Error()):
 		e.note(credential, "", Fault, err.Error(), "correct the address in "+e.ConfigFile+", or "+copyConfig)
+	case len(c.Addresses) > 1 && !errors.Is(err, syscall.EKEYREVOKED) && strings.Contains(err.Error(), "the credential "):
+		// The error has a part for each gfmd, and the errno of one that is down.
+		e.note(credential, "", Fault, err.Error(), copyConfig)
 	case errors.Is(err, syscall.EACCES), errors.Is(err, syscall.EKEYREVOKED):
 		e.noteError(credential, "", Fault, err, copyConfig)
 	case errors.Is(err, syscall.EPROTO):
