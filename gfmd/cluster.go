@@ -20,6 +20,8 @@ import (
 	"github.com/furrowfs/furrow/internal/pb"
 )
 
+const leftAlone = config.FileName + " is left as it is; mend it, or remove it and restart"
+
 // loadCluster reads the cluster's keys, or makes them, and keeps cluster.toml true.
 func (s *Server) loadCluster(ctx context.Context) error {
 	path := filepath.Join(s.config.Dir, config.FileName)
@@ -50,7 +52,7 @@ func (s *Server) loadCluster(ctx context.Context) error {
 		Path:       path,
 	}
 	if unread != nil && !errors.Is(unread, fs.ErrNotExist) {
-		s.config.Log.Warn("cluster.toml is left as it is; mend it, or remove it and restart", "error", unread)
+		s.config.Log.Warn(leftAlone, "error", unread)
 		return nil
 	}
 	if unread == nil && written.CA == s.access.CA && slices.Contains(written.Addresses, s.access.Addresses[0]) {

@@ -29,7 +29,7 @@ func (s *Server) Metrics(ctx context.Context, m metrics.Sink) error {
 		m.Gauge("cluster_chunks", "All chunks, at the latest survey.", float64(h.Chunks))
 		m.Gauge("cluster_chunks_under_replicated", "Those with fewer copies than their policy asks for.", float64(h.UnderReplicated))
 		m.Gauge("cluster_chunks_unavailable", "Those with no copy on a gfsd that is up.", float64(h.Unavailable))
-		m.Gauge("cluster_chunks_damaged", "Those with no intact copy.", float64(h.Damaged))
+		m.Gauge("cluster_chunks_damaged", "Those with no intact copy within reach.", float64(h.Damaged))
 		m.Gauge("cluster_survey_timestamp_seconds", "When that survey ended.", time.Duration(h.Checked).Seconds())
 	}
 	return s.clouds.Metrics(ctx, m)

@@ -23,6 +23,15 @@ func damagedChunks(t *testing.T, admin Admin, want uint64) {
 	Eventually(t, fmt.Sprint(want, " chunks are damaged"), func() bool { h := admin.Status().Health; return h != nil && h.Damaged == want })
 }
 
+func repairRests(t *testing.T, admin Admin) {
+	t.Helper()
+	Eventually(t, "repair rests", func() bool {
+		before := admin.Status().Health.GetChecked()
+		time.Sleep(Quick().ServerLease / 2)
+		return before != 0 && admin.Status().Health.Checked == before
+	})
+}
+
 func TestDamageIsMendedFromAServerThatWasGivenUp(t *testing.T) {
 	for name, harm := range map[string]func(t *testing.T, path string){
 		"a bad block":    func(t *testing.T, path string) { Flip(t, path, DataOffset+5) },
@@ -40,6 +49,7 @@ func TestDamageIsMendedFromAServerThatWasGivenUp(t *testing.T) {
 			// Nobody reads the file: it is the attempt to copy it here that finds the damage.
 			c.StartServer(2)
 			damagedChunks(t, admin, 1)
+			repairRests(t, admin)
 			if found := summary(admin.Fsck(true)); len(found) == 0 || found[0] != "PROBLEM_DAMAGED /f s0 false" {
 				t.Errorf("fsck found %q", found)
 			}
@@ -60,7 +70,7 @@ func TestDrainNamesAFileThatItCannotSave(t *testing.T) {
 	Check(t, os.Remove(path))
 	c.StartServer(0)
 	c.StartServer(2)
-	if _, err := admin.Steps(rpc.Drain, &pb.StepRequest{Server: "s1"}); err == nil || !strings.Contains(err.Error(), `cannot move "/f"`) {
+	if _, err := admin.Steps(rpc.Drain, &pb.StepRequest{Server: "s1"}); err == nil || !strings.Contains(err.Error(), `cannot move "/f": it is damaged, and a copy is on a server that is down`) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -80,11 +90,7 @@ func TestAServerThatCannotBeDialledCallsForNoPasses(t *testing.T) {
 	defer trying.Wait()
 	defer cancel()
 	Eventually(t, "it has registered", func() bool { return len(admin.Status().Servers) == 2 })
-	Eventually(t, "repair rests", func() bool {
-		before := admin.Status().Health.GetChecked()
-		time.Sleep(Quick().ServerLease / 2)
-		return before != 0 && admin.Status().Health.Checked == before
-	})
+	repairRests(t, admin)
 }
 
 func TestARenamedFirstNameStillGivesThePolicy(t *testing.T) {

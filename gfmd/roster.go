@@ -110,7 +110,8 @@ func (r *roster) save() error {
 	}
 	written, err := config.Load(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil // a person's mistake, of which the active gfmd warns
+		r.config.Log.Warn(leftAlone, "error", err)
+		return nil
 	}
 	if err == nil && written.CA == access.CA {
 		if access.Addresses = rpc.Union(access.Addresses, written.Addresses); written.Addresses[0] == r.self && len(access.Addresses) == len(written.Addresses) {

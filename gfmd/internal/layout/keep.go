@@ -52,7 +52,8 @@ func (s *Service) gap(server fleet.Server, length uint32) *pb.ChunkRecord {
 	}
 }
 
-func (c *Chunk) isVacant() bool { return c.ChunkRecord == nil || c.Sealed && c.Digest == 0 }
+// IsVacant reports whether the chunk is a hole or a gap.
+func (c *Chunk) IsVacant() bool { return c.ChunkRecord == nil || c.Sealed && c.Digest == 0 }
 
 // replace gives a kept file another record at a place, and makes it long enough for that.
 func (s *Service) replace(ctx context.Context, c *Chunk, r *pb.ChunkRecord, also func(*record.Tx, *record.Inode)) error {
@@ -80,10 +81,10 @@ func (s *Service) Keep(ctx context.Context, server fleet.Server, found *pb.Aside
 		if err != nil {
 			return err
 		}
-		if kept = c.isVacant() || bytes.Equal(c.Id, chunk) && c.Sealed && c.Digest == state.Digest; !kept {
+		if kept = c.IsVacant() || bytes.Equal(c.Id, chunk) && c.Sealed && c.Digest == state.Digest; !kept {
 			return nil
 		}
-		if c.isVacant() {
+		if c.IsVacant() {
 			r := s.gap(server, state.Length)
 			r.Id, r.Digest, r.Blocks, r.Damaged = chunk, state.Digest, state.Blocks, false
 			err = s.replace(ctx, c, r, func(tx *record.Tx, n *record.Inode) {
@@ -184,7 +185,7 @@ func (s *Service) unchanged(ctx context.Context, c *Chunk, until int64) (*holdin
 func (s *Service) clone(ctx context.Context, origin *Chunk, from *holding, file *record.Inode) error {
 	c, err := s.Load(ctx, record.Place{Ino: file.Ino(), Index: origin.Index})
 	lost := from != nil && from.standing == broken
-	if err != nil || !c.isVacant() || origin.Length == 0 || file.Attr.ChunkSize != origin.Attr.ChunkSize ||
+	if err != nil || !c.IsVacant() || origin.Length == 0 || file.Attr.ChunkSize != origin.Attr.ChunkSize ||
 		lost && int64(c.Index)*int64(file.Attr.ChunkSize) >= file.Attr.Size { // the file has been cut since
 		return err
 	}

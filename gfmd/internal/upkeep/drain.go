@@ -61,6 +61,8 @@ func (k *Keeper) evacuate(ctx context.Context, c *layout.Chunk, server fleet.Ser
 		return false, nil
 	}
 	switch {
+	case c.Damaged && k.count(c, false).up < len(c.Replicas):
+		err = fault.New(syscall.EIO, "it is damaged, and a copy is on a server that is down; start that, or restore or remove the file")
 	case c.Damaged:
 		err = fault.New(syscall.EIO, "it is damaged; restore or remove it")
 	case k.count(c, false).up == 0:

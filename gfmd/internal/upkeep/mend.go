@@ -3,9 +3,7 @@ package upkeep
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
@@ -54,7 +52,7 @@ func (k *Keeper) readThrough(ctx context.Context, c *layout.Chunk) (hopeless boo
 		return false, err
 	}
 	if k.tried.note(c, before); err != nil || c.Damaged {
-		k.log.Error("a file has damage that no replica can repair", "path", string(k.path(ctx, c)), "chunk", c.Index)
+		k.log.Error("a file has damage that no replica within reach can repair", "path", string(k.path(ctx, c)), "chunk", c.Index)
 		return true, nil
 	}
 	return false, nil
@@ -64,47 +62,6 @@ func (k *Keeper) readThrough(ctx context.Context, c *layout.Chunk) (hopeless boo
 // over: a server is back, or its only copy has been written.
 func (k *Keeper) mayMend(c *layout.Chunk, n census) bool {
 	awaited := func(s fleet.Server) bool { return !s.Up && !k.fleet.Overdue(s) }
-	return c.Damaged && n.up > 0 && (len(c.Replicas) > 1 || n.wanted > 1 && c.Generation > 1) &&
+	return c.Damaged && !c.IsVacant() && n.up > 0 && max(len(c.Replicas), n.wanted) > 1 &&
 		!slices.ContainsFunc(k.layouts.Servers(c, 0), awaited) && k.tried.isNew(c, k.prospectOf(c))
-}
-
-// prospect is all that decides what reading through a chunk's copies comes to.
-type prospect string
-
-func (k *Keeper) prospectOf(c *layout.Chunk) prospect {
-	b := fmt.Append(nil, c.Generation, c.Sealed)
-	for _, s := range k.layouts.Servers(c, 0) {
-		b = fmt.Append(b, ";", s.Id, s.Up, s.Upsets)
-	}
-	return prospect(b)
-}
-
-// maxAttempts takes about 30 MiB. Further chunks are left to the scrub and to fsck.
-const maxAttempts = 1 << 18
-
-// attempts keeps repair from reading through a chunk again and again to no avail.
-type attempts struct {
-	mu     sync.Mutex
-	latest map[id.Chunk]prospect
-}
-
-func (a *attempts) isNew(c *layout.Chunk, now prospect) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	before, known := a.latest[id.ChunkOf(c.Id)]
-	return before != now && (known || len(a.latest) < maxAttempts)
-}
-
-func (a *attempts) note(c *layout.Chunk, p prospect) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if _, known := a.latest[id.ChunkOf(c.Id)]; known || len(a.latest) < maxAttempts {
-		a.latest[id.ChunkOf(c.Id)] = p
-	}
-}
-
-func (a *attempts) forget(c *layout.Chunk) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	delete(a.latest, id.ChunkOf(c.Id))
 }

@@ -98,6 +98,9 @@ func (k *Keeper) survey(ctx context.Context, urgent bool) (needy [pb.MaxReplicas
 		case n.up < n.wanted:
 			health.UnderReplicated++
 		}
+		if c.Damaged || n.lacking() {
+			k.tried.keep(c)
+		}
 		if queue := &needy[min(n.up, pb.MaxReplicas)]; (n.needsWork(c) || k.mayMend(c, n)) && len(*queue) < maxNeedy {
 			*queue, urgent = append(*queue, c.Place), true
 		}
@@ -114,6 +117,7 @@ func (k *Keeper) survey(ctx context.Context, urgent bool) (needy [pb.MaxReplicas
 	}
 	if health.Checked = time.Now().UnixNano(); err == nil {
 		k.health.Store(health)
+		k.tried.sweep()
 	}
 	return needy, err
 }
@@ -134,7 +138,7 @@ func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record
 			if err == nil {
 				err = k.treat(ctx, c)
 			}
-			if errors.Is(err, errNoServer) {
+			if errors.Is(err, errNoServer) || fault.KindOf(err) == fault.Full {
 				// A server that joins or returns calls for a pass by itself.
 				if slices.ContainsFunc(k.fleet.All(), func(s fleet.Server) bool { return s.Up && !s.Draining && !c.Holds(s.ID()) }) {
 					noRoom.Store(true)
@@ -153,7 +157,7 @@ func (k *Keeper) healAll(ctx context.Context, needy [pb.MaxReplicas + 1][]record
 
 func (k *Keeper) treat(ctx context.Context, c *layout.Chunk) (err error) {
 	if epoch := c.Epoch; k.mayMend(c, k.count(c, true)) {
-		if _, err = k.mend(ctx, c); c.Epoch != epoch { // otherwise nothing was read
+		if _, err = k.mend(ctx, c); c.Epoch != epoch || err != nil { // otherwise nothing was read
 			k.copying.spend(int64(c.Length))
 		}
 	}

@@ -6,9 +6,11 @@ import (
 	"time"
 
 	"github.com/furrowfs/furrow/gfmd/internal/fleet"
+	"github.com/furrowfs/furrow/gfmd/internal/layout"
 	"github.com/furrowfs/furrow/gfmd/internal/record"
 	"github.com/furrowfs/furrow/gfmd/internal/txn"
 	"github.com/furrowfs/furrow/internal/auth"
+	"github.com/furrowfs/furrow/internal/id"
 	"github.com/furrowfs/furrow/internal/kv/pebblekv"
 	"github.com/furrowfs/furrow/internal/pb"
 	"github.com/furrowfs/furrow/internal/timing"
@@ -42,5 +44,19 @@ func TestTroubleThatCameAndWentCallsForAnotherPass(t *testing.T) {
 	}
 	if k.fleet.Blame(1); settled() == before {
 		t.Error("a pass that found the server blamed would not be repeated")
+	}
+}
+
+func TestAttemptsLastWhileSurveysFindTheirChunks(t *testing.T) {
+	chunk := id.NewChunk(1, 1)
+	a, c := attempts{latest: map[id.Chunk]*attempt{}}, &layout.Chunk{ChunkRecord: &pb.ChunkRecord{Id: chunk[:]}}
+	a.note(c, "s0 is down")
+	a.sweep()
+	a.keep(c)
+	if a.sweep(); a.isNew(c, "s0 is down") || !a.isNew(c, "s0 is back") {
+		t.Error("the attempt is not remembered as it was")
+	}
+	if a.sweep(); len(a.latest) > 0 {
+		t.Error("a chunk that has gone is remembered")
 	}
 }

@@ -50,7 +50,7 @@ func New(layouts *layout.Service, numbers *record.Numbers, repairRate, scrubRate
 	k := &Keeper{
 		db: layouts.DB, fleet: layouts.Fleet, layouts: layouts, numbers: numbers, timers: layouts.Timers, log: layouts.Log,
 		reports: make(chan *pb.ChunkName, 4096), busy: map[record.Place]bool{}, drained: map[id.Server]*pb.StepReply{},
-		tried: attempts{latest: map[id.Chunk]prospect{}},
+		tried: attempts{latest: map[id.Chunk]*attempt{}},
 	}
 	k.copying.rate, k.scrubbing.rate = repairRate, scrubRate
 	return k
