@@ -77,3 +77,17 @@ func TestAddressEncoding(t *testing.T) {
 		}
 	}
 }
+
+func FuzzAddress(f *testing.F) {
+	seed, _ := testAddress(4, "fe80::4").MarshalBinary()
+	f.Add(seed)
+	f.Fuzz(func(t *testing.T, b []byte) {
+		var a Address
+		if a.UnmarshalBinary(b) != nil {
+			return
+		}
+		if again, err := a.MarshalBinary(); err != nil || string(again) != string(b[:addressSize]) {
+			t.Fatalf("%+v came back as %x, %v", a, again, err)
+		}
+	})
+}
