@@ -177,11 +177,16 @@ func inParallel[T any](ctx context.Context, limit int, items []T, do func(contex
 
 // purge deletes all records under a prefix.
 func (s *Service) purge(ctx context.Context, prefix record.Key) error {
+	return s.inBatches(ctx, prefix, kv.MaxChanges, func(tx *record.Tx, key []byte) { tx.Delete(record.Key(key)) })
+}
+
+// inBatches calls change for each key under prefix, for so many in one transaction.
+func (s *Service) inBatches(ctx context.Context, prefix record.Key, atOnce int, change func(tx *record.Tx, key []byte)) error {
 	return s.db.Each(ctx, prefix, func(page []kv.Pair) error {
-		return inParallel(ctx, together, slices.Collect(slices.Chunk(page, kv.MaxChanges)), func(ctx context.Context, pairs []kv.Pair) error {
+		return inParallel(ctx, together, slices.Collect(slices.Chunk(page, atOnce)), func(ctx context.Context, pairs []kv.Pair) error {
 			return s.db.Run(ctx, func(tx *record.Tx) error {
 				for _, pair := range pairs {
-					tx.Delete(record.Key(pair.Key))
+					change(tx, pair.Key)
 				}
 				return nil
 			})

@@ -2,7 +2,6 @@ package cloud
 
 import (
 	"context"
-	"slices"
 	"syscall"
 
 	"github.com/furrowfs/furrow/gfmd/internal/layout"
@@ -97,14 +96,7 @@ func (t *tree) erase(ctx context.Context) error {
 
 // forgetCopies also takes the chunks off the queue of those to release, which all trees share.
 func (t *tree) forgetCopies(ctx context.Context) error {
-	return t.db.Each(ctx, record.Under(record.Copies, t.id), func(page []kv.Pair) error {
-		return inParallel(ctx, together, slices.Collect(slices.Chunk(page, copiesAtOnce)), func(ctx context.Context, pairs []kv.Pair) error {
-			return t.db.Run(ctx, func(tx *record.Tx) error {
-				for _, pair := range pairs {
-					tx.PutCopy(t.id, record.PlaceOf(pair.Key[8:]), nil)
-				}
-				return nil
-			})
-		})
+	return t.inBatches(ctx, record.Under(record.Copies, t.id), copiesAtOnce, func(tx *record.Tx, key []byte) {
+		tx.PutCopy(t.id, record.PlaceOf(key[8:]), nil)
 	})
 }
